@@ -1,0 +1,40 @@
+"""nonsep: treatment effects that differ between the people who choose the treatment."""
+
+from nonsep import datasets
+from nonsep.errors import (
+    ConvergenceError,
+    DataError,
+    FormulaError,
+    IdentificationError,
+    NonsepError,
+    NonsepWarning,
+)
+from nonsep.inference.estimates import Estimates, difference
+from nonsep.inference.hypothesis import HypothesisTest
+from nonsep.models.control_function.model import ControlFunction
+from nonsep.models.gam.anova import anova
+from nonsep.models.gam.model import GAM
+from nonsep.report.cells import Latex
+from nonsep.report.compare import summary_col
+from nonsep.report.table import Table
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GAM",
+    "ControlFunction",
+    "ConvergenceError",
+    "DataError",
+    "Estimates",
+    "FormulaError",
+    "HypothesisTest",
+    "IdentificationError",
+    "Latex",
+    "NonsepError",
+    "NonsepWarning",
+    "Table",
+    "anova",
+    "datasets",
+    "difference",
+    "summary_col",
+]

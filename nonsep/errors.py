@@ -1,0 +1,102 @@
+"""Errors, warnings, and the checks on options that raise them."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+from typing import Any
+
+__all__ = [
+    "ConvergenceError",
+    "DataError",
+    "FormulaError",
+    "IdentificationError",
+    "NonsepError",
+    "NonsepWarning",
+]
+
+
+class NonsepError(ValueError):
+    """Root of every error that nonsep raises."""
+
+
+class FormulaError(NonsepError):
+    """The formula is malformed or ambiguous."""
+
+
+class DataError(NonsepError):
+    """The data cannot be used as they are."""
+
+
+class IdentificationError(NonsepError):
+    """The data and formula do not determine what was asked for."""
+
+
+class ConvergenceError(NonsepError):
+    """An optimiser, or too many bootstrap draws, failed."""
+
+
+class NonsepWarning(UserWarning):
+    """Root of every warning that nonsep gives. Summaries repeat them as notes."""
+
+
+class Caution(str):
+    """A note that is also raised as a warning."""
+
+
+def caller() -> tuple[FrameType, int]:
+    """The nearest frame outside nonsep, and how far up the stack it is."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("nonsep", "functools"):
+        if frame.f_code.co_filename.startswith("<"):  # a docstring example runs in its module's globals
+            break
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def announce(notes: Iterable[str]) -> tuple[str, ...]:
+    """Warn, at the user's line, of each `Caution` among the notes; return the notes without repeats."""
+    distinct = tuple(dict.fromkeys(notes))
+    for note in distinct:
+        if isinstance(note, Caution):
+            warnings.warn(str(note), NonsepWarning, stacklevel=caller()[1])
+    return distinct
+
+
+def suggestion(word: object, candidates: Iterable[object]) -> str:
+    """A sentence that offers the nearest match to a misspelt word, or nothing."""
+    lowered = {str(candidate).lower(): str(candidate) for candidate in candidates}
+    matches = difflib.get_close_matches(str(word).lower(), lowered, n=1, cutoff=0.5)
+    return f" Did you mean {lowered[matches[0]]!r}?" if matches else ""
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Items separated by commas, cut short after `most`."""
+    texts = [str(item) for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
+
+
+def check_choice(name: str, value: Any, valid: Iterable[str], error: type[NonsepError] = NonsepError) -> None:
+    """Refuse an unknown value of an option, listing the valid ones."""
+    valid = list(valid)
+    if not isinstance(value, str) or value not in valid:
+        options = listing(map(repr, valid), most=20)
+        raise error(f"Unknown {name} {value!r}. Valid values: {options}.{suggestion(value, valid)}")
+
+
+def check_integer(name: str, value: Any, low: int, high: int, error: type[NonsepError] = NonsepError) -> int:
+    """Refuse anything but a whole number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        raise error(f"{name} must be a whole number from {low:,} to the limit of {high:,}, not {value!r}.")
+    return int(value)
+
+
+def check_between(name: str, value: Any, low: float, high: float) -> float:
+    """Refuse anything but a number strictly between `low` and `high`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low < float(value) < high:
+        raise NonsepError(f"{name} must be a number above {low:g} and below {high:g}, not {value!r}.")
+    return float(value)

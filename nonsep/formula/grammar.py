@@ -1,0 +1,93 @@
+"""The grammar ``outcome ~ terms | [endogenous ~] instruments [| endogenous ~ instruments ...]``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+from nonsep.errors import FormulaError
+from nonsep.formula.terms import ParsedTerm, read_terms
+from nonsep.formula.tokens import Expr, split, tokenize
+
+
+@dataclass(frozen=True)
+class Stage:
+    """What follows a bar."""
+
+    endogenous: tuple[Expr, ...]
+    terms: tuple[ParsedTerm, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    outcome: Expr
+    terms: tuple[ParsedTerm, ...]
+    intercept: bool
+    stages: tuple[Stage, ...]
+
+    @property
+    def all_terms(self) -> tuple[ParsedTerm, ...]:
+        return (*self.terms, *(term for stage in self.stages for term in stage.terms))
+
+    def allow_roles(self, model: str, *allowed: str) -> None:
+        """Refuse ``sector0()`` and its kind in a model that would ignore them."""
+        for term in self.terms:
+            for role in term.roles - set(allowed):
+                raise FormulaError(
+                    f"{role}({term.label}) has no meaning in {model}. Write {term.label} alone."
+                )
+
+
+def parse(formula: str) -> Formula:
+    """Parse a formula without evaluating any of it. The only error is `FormulaError`."""
+    return _parse(tuple(tokenize(formula)))
+
+
+@lru_cache(maxsize=64)
+def _parse(tokens: tuple[str, ...]) -> Formula:
+    main, *rest = (split(piece, "~") for piece in split(list(tokens), "|"))
+    if len(main) != 2 or any(len(sides) > 2 for sides in rest):
+        raise FormulaError(
+            "A formula has one ~ before the first bar, and at most one after each bar: "
+            "'outcome ~ terms | endogenous ~ instruments'."
+        )
+    outcomes = _responses(main[0], "before ~")
+    if len(outcomes) != 1:
+        raise FormulaError("A formula has one outcome. Put arithmetic inside I(), as in I(y1 + y2) ~ x.")
+    terms, intercept = read_terms(main[1], "after ~")
+    if not terms and not intercept:
+        raise FormulaError("The formula has no terms and no intercept.")
+    stages = tuple(_stage(sides) for sides in rest)
+    if len(stages) > 1 and not all(stage.endogenous for stage in stages):
+        raise FormulaError(
+            "With several bars, each must name its regressor: '| x1 ~ z1 + z2 | x2 ~ z1 + z2'."
+        )
+    formula = Formula(outcomes[0], terms, intercept, stages)
+    named = [name for stage in stages for name in stage.endogenous]
+    if formula.outcome in named or any(formula.outcome in term.regressors for term in formula.all_terms):
+        raise FormulaError(f"The outcome {formula.outcome.label} also appears after ~. Remove it there.")
+    if len(set(named)) < len(named):
+        raise FormulaError("A regressor has two first stages. Join its instruments with + after one bar.")
+    return formula
+
+
+def _stage(sides: list[list[str]]) -> Stage:
+    terms, intercept = read_terms(sides[-1], "after the bar")
+    if not intercept:
+        raise FormulaError("A first stage always has an intercept. Remove the 0 or -1 after the bar.")
+    for term in terms:
+        if term.is_control or term.roles:
+            name = term.label if term.is_control else f"{min(term.roles)}({term.label})"
+            raise FormulaError(f"{name} belongs to the outcome equation. Move it before the bar.")
+    return Stage(_responses(sides[0], "between | and ~") if len(sides) == 2 else (), terms)
+
+
+def _responses(tokens: list[str], where: str) -> tuple[Expr, ...]:
+    terms, _ = read_terms(tokens, where)
+    plain = terms and all(len(term.factors) == 1 and not term.smooth and not term.roles for term in terms)
+    if not plain or len(split(tokens, "-")) > 1:
+        raise FormulaError(
+            f"Only a variable, or a function of variables, can stand {where}. Put arithmetic inside I(), "
+            "as in I(y / n)."
+        )
+    return tuple(term.factors[0] for term in terms)

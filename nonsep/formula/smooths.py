@@ -1,0 +1,104 @@
+"""The options of ``s()`` and ``cf()``, and the basis that they ask for on a variable's values."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nonsep._typing import Array
+from nonsep.errors import DataError, FormulaError, check_choice, check_integer
+from nonsep.formula.expressions import LARGEST_BASIS
+from nonsep.smoothing.bases import Basis, cubic_regression, p_spline, polynomial, quantile_knots
+
+DEFAULT_SIZE = 10
+
+
+@dataclass(frozen=True)
+class SmoothOptions:
+    k: int | None = None
+    bs: str = "cr"
+    knots: str | tuple[float, ...] = "quantile"
+    sp: float | None = None  # 0 for fx=True
+    degree: int | None = None
+
+
+def read_options(label: str, given: Mapping[str, Any]) -> SmoothOptions:
+    given = {name: value for name, value in given.items() if value is not None}
+    if "degree" in given:
+        if len(given) > 1:
+            raise FormulaError(f"{label} is an unpenalized polynomial, and takes no spline options.")
+        return SmoothOptions(degree=check_integer(f"degree in {label}", given["degree"], 1, 10, FormulaError))
+    bs = given.get("bs", "cr")
+    check_choice(f"bs in {label}", bs, ("cr", "ps"), FormulaError)
+    extra = 2 if bs == "ps" else 0
+    k = given.get("k")
+    if k is not None:
+        k = check_integer(f"k in {label}", k, 4 if extra else 3, LARGEST_BASIS, FormulaError)
+    knots = given.get("knots", "uniform" if extra else "quantile")
+    if isinstance(knots, str):
+        check_choice(f"knots in {label} (or give a list)", knots, ("quantile", "uniform"), FormulaError)
+    else:
+        knots = _listed_knots(label, knots)
+        if k not in (None, len(knots) + extra):
+            raise FormulaError(
+                f"{label} has {len(knots)} knots, which make k={len(knots) + extra}. Leave k out."
+            )
+    sp, fx = given.get("sp"), given.get("fx", False)
+    if not isinstance(fx, bool | np.bool_):
+        raise FormulaError(f"fx in {label} must be True or False, not {fx!r}.")
+    if sp is not None and (fx or not isinstance(sp, numbers.Real) or not 0 <= float(sp) < np.inf):
+        raise FormulaError(
+            f"sp in {label} must be a finite number, zero or more, and cannot go with fx=True."
+        )
+    return SmoothOptions(k, bs, knots, 0.0 if fx else None if sp is None else float(sp))
+
+
+def _listed_knots(label: str, knots: Any) -> tuple[float, ...]:
+    try:
+        values = np.array(knots, dtype=float) if 3 <= len(knots) <= LARGEST_BASIS else np.empty(0)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all() or (np.diff(values) <= 0).any():
+        raise FormulaError(
+            f"knots in {label} must be 'quantile', 'uniform', or a list of increasing numbers: at least 3, and "
+            f"at most the limit of {LARGEST_BASIS}."
+        )
+    return tuple(values.tolist())
+
+
+def distinct_values(x: Array) -> Array:
+    """Sorted, with values that differ by rounding error alone counted once."""
+    ordered = np.sort(x)
+    return ordered[np.r_[True, np.diff(ordered) > 1e-12 * (ordered[-1] - ordered[0])]]
+
+
+def make_basis(label: str, name: str, options: SmoothOptions, distinct: Array) -> tuple[Basis, list[str]]:
+    """The basis for a variable with these distinct values, and any notes on it."""
+    if options.degree:
+        return polynomial(options.degree), []
+    extra = 2 if options.bs == "ps" else 0
+    if len(distinct) < (4 if extra else 3):
+        linear = f"cf({name}, degree=1)" if label.startswith("cf") else name
+        raise DataError(
+            f"{label}: {name} takes only {len(distinct)} distinct values, too few for a curve. Enter it "
+            f"linearly, as {linear}."
+        )
+    notes = []
+    if isinstance(options.knots, str):
+        size = min(wanted := options.k or DEFAULT_SIZE, len(distinct))
+        if size < wanted:
+            notes.append(
+                f"{label}: k was reduced from {wanted} to {size}, the number of distinct values of {name}."
+            )
+        if options.knots == "quantile":
+            knots = quantile_knots(distinct, size - extra)
+        else:
+            margin = 0.001 * (distinct[-1] - distinct[0]) if extra else 0.0  # as mgcv's P-splines have
+            knots = np.linspace(distinct[0] - margin, distinct[-1] + margin, size - extra)
+    else:
+        knots = np.array(options.knots)
+    return (p_spline if extra else cubic_regression)(knots).scaled_like_mgcv(distinct), notes

@@ -1,0 +1,209 @@
+"""One side of a formula as terms. formulaic does the algebra; smooths and roles are read here."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from math import comb
+from typing import Any
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+
+from nonsep.errors import FormulaError, check_choice
+from nonsep.formula.tokens import Expr, closing, expression, is_name, spaced, split
+
+ROLES = ("sector0", "sector1", "common", "outcome_only")
+MOST_TERMS = 500
+_OPERATORS = {"+", "-", "*", "/", ":", "**", "^", "%in%"}
+_OPTIONS = {
+    "s": ("k", "bs", "knots", "sp", "fx", "by"),
+    "cf": ("k", "bs", "knots", "sp", "fx", "by", "degree"),
+}
+_PARSER = DefaultFormulaParser(include_intercept=False)
+
+
+@dataclass(frozen=True)
+class SmoothCall:
+    """``s(argument, ...)`` or ``cf(argument, ...)``."""
+
+    function: str
+    argument: Expr
+    options: tuple[tuple[str, Expr], ...] = ()
+
+    @property
+    def label(self) -> str:
+        degree = "".join(f", degree={value.label}" for name, value in self.options if name == "degree")
+        return f"{self.function}({self.argument.label}{degree})"
+
+
+@dataclass(frozen=True)
+class ParsedTerm:
+    """A product of ordinary factors and at most one smooth."""
+
+    factors: tuple[Expr, ...] = ()
+    smooth: SmoothCall | None = None
+    roles: frozenset[str] = field(default=frozenset())
+
+    @property
+    def label(self) -> str:
+        return ":".join(part.label for part in (self.smooth, *self.factors) if part)
+
+    @property
+    def is_control(self) -> bool:
+        return self.smooth is not None and self.smooth.function == "cf"
+
+    @property
+    def regressors(self) -> tuple[Expr, ...]:
+        """The expressions of data in the term. A control function's residual is not one."""
+        return (self.smooth.argument, *self.factors) if self.smooth and not self.is_control else self.factors
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        """What two terms share if they are the same term, whatever their order of factors or options."""
+        return frozenset(self.factors), self.smooth and (self.smooth.function, self.smooth.argument)
+
+
+def read_terms(tokens: list[str], where: str) -> tuple[tuple[ParsedTerm, ...], bool]:
+    """The terms, in order, and whether there is an intercept."""
+    if not tokens:
+        raise FormulaError(f"There is nothing {where}. A formula reads 'outcome ~ terms | instruments'.")
+    atoms: dict[ParsedTerm, str] = {}
+    algebra = " ".join(_placeholders(tokens, frozenset(), atoms))
+    algebra = f"1 {algebra}" if algebra[0] in "+-" else f"1 + {algebra}"
+    by_name = {name: atom for atom, name in atoms.items()}
+    try:
+        _count(_PARSER.get_ast(algebra), by_name)
+        products = [[factor.expr for factor in term.factors] for term in _PARSER.get_terms(algebra).root]
+    except FormulaError:
+        raise
+    except (FormulaicError, RecursionError, TypeError, ValueError, StopIteration):
+        raise FormulaError(
+            f"Cannot read {spaced(tokens)[:200]!r}: an operator lacks a term on one side, or joins things that it "
+            "cannot. Join terms with +, : or *, and put arithmetic inside I(), as in I(2 * x)."
+        ) from None
+    terms: dict[Any, ParsedTerm] = {}
+    for names in products:
+        if names := [name for name in names if name != "1"]:
+            if any(name not in by_name for name in names):
+                raise FormulaError(
+                    "A number cannot be a term or scale one. Put arithmetic inside I(): I(2 * x)."
+                )
+            term = _product([by_name[name] for name in names])
+            other = terms.setdefault(term.identity, term)
+            if (other.smooth, other.roles) != (term.smooth, term.roles):
+                raise FormulaError(f"{term.label} appears twice, with different options or roles. Keep one.")
+    return tuple(terms.values()), ["1"] in products
+
+
+def _placeholders(tokens: list[str], roles: frozenset[str], atoms: dict[ParsedTerm, str]) -> list[str]:
+    """The algebra alone, with a plain name standing for each variable or call."""
+    out: list[str] = []
+    start = 0
+    while start < len(tokens):
+        token, end = tokens[start], start + 1
+        if token not in _OPERATORS and out and out[-1] not in _OPERATORS:
+            raise FormulaError(
+                f"An operator is missing before {token!r}. Join terms with +, and put a column name that holds "
+                "spaces or symbols in backticks: `hourly wage`."
+            )
+        if token in _OPERATORS or token.isdigit():
+            out.append(token)
+        elif token == "(" or (token in ROLES and tokens[end : end + 1] == ["("]):
+            opening = start + (token != "(")
+            end = closing(tokens, opening)
+            if end == opening + 2:
+                raise FormulaError(f"There is nothing inside {token.strip('(')}().")
+            out += ["(", *_placeholders(tokens[opening + 1 : end - 1], roles | ({token} - {"("}), atoms), ")"]
+        elif is_name(token) or token == "{":
+            end = closing(tokens, start) if token == "{" else _end_of_call(tokens, end)
+            atom = replace(_atom(tokens[start:end]), roles=roles)
+            out.append(atoms.setdefault(atom, f"f{len(atoms)}"))
+        else:
+            raise FormulaError(_misplaced(token))
+        start = end
+    return out
+
+
+def _misplaced(token: str) -> str:
+    if token in "|~":
+        return f"{token!r} splits a formula only outside brackets, as in 'y ~ x + cf(v) | x ~ z'."
+    if token == ",":
+        return "Terms are joined with +, not commas."
+    if token == ".":
+        return "'.' does not stand for the other columns here. Name each term."
+    return (
+        f"{token!r} cannot stand in a formula by itself. Put arithmetic and comparisons inside I(), as in "
+        "I(x > 0), and a column name in backticks, as in `wage ($)`."
+    )
+
+
+def _end_of_call(tokens: list[str], end: int) -> int:
+    while end < len(tokens):
+        if tokens[end] in ("(", "["):
+            end = closing(tokens, end)
+        elif tokens[end] == "." and end + 1 < len(tokens) and is_name(tokens[end + 1]):
+            end += 2
+        else:
+            break
+    return end
+
+
+def _atom(tokens: list[str]) -> ParsedTerm:
+    if tokens[0] == "{":
+        return ParsedTerm((expression(tokens[1:-1]),))
+    function = tokens[0]
+    if function not in _OPTIONS or tokens[1:2] != ["("] or closing(tokens, 1) != len(tokens):
+        return ParsedTerm((expression(tokens),))
+    arguments = [piece for piece in split(tokens[2:-1], ",") if piece]
+    positional = [piece for piece in arguments if piece[1:2] != ["="]]
+    if len(positional) != 1:
+        raise FormulaError(
+            f"{spaced(tokens)}: {function}() takes one variable, and then options by name, as in "
+            f"{function}({'v' if function == 'cf' else 'x'}, k=5). For a varying coefficient write s(x, by=w)."
+        )
+    options = {}
+    for name, _, *value in (piece for piece in arguments if piece[1:2] == ["="]):
+        check_choice(f"option of {function}()", name, _OPTIONS[function], FormulaError)
+        if name in options:
+            raise FormulaError(f"{spaced(tokens)} gives {name} twice.")
+        options[name] = expression(value)
+    by = options.pop("by", None)
+    call = SmoothCall(function, expression(positional[0]), tuple(sorted(options.items())))
+    return ParsedTerm((by,) if by and by.code != "None" else (), call)
+
+
+def _product(atoms: list[ParsedTerm]) -> ParsedTerm:
+    smooths = [atom.smooth for atom in atoms if atom.smooth]
+    if len(smooths) > 1:
+        raise FormulaError(
+            f"{smooths[0].label} and {smooths[1].label} cannot be multiplied: a term holds one smooth. Multiply "
+            "by a plain variable, as in cf(v):x or s(x):w."
+        )
+    factors = tuple(dict.fromkeys(factor for atom in atoms for factor in atom.factors))
+    term = ParsedTerm(factors, smooths[0] if smooths else None, frozenset().union(*(a.roles for a in atoms)))
+    if len(clash := term.roles - {"outcome_only"}) > 1:
+        raise FormulaError(f"{term.label} cannot be both {' and '.join(f'{r}()' for r in sorted(clash))}.")
+    return term
+
+
+def _count(node: Any, atoms: dict[str, ParsedTerm]) -> int:
+    """A ceiling on the terms that an expression expands to, checked before formulaic expands it."""
+    if not hasattr(node, "operator"):
+        return 1
+    symbol, counts = node.operator.symbol, [_count(argument, atoms) for argument in node.args]
+    count = work = sum(counts)
+    if symbol in ("**", "^"):
+        base, power = node.args
+        if counts[0] == 1:
+            shown = atoms[base.token].label if getattr(base, "token", None) in atoms else "x"
+            raise FormulaError(
+                f"In a formula a power crosses terms, so {shown}{symbol}{power} is just {shown}. For the "
+                f"arithmetic power write I({shown}**{power if str(power).isdigit() else 2})."
+            )
+        order = min(int(str(power)), 30)
+        count, work = sum(comb(counts[0], k + 1) for k in range(order)), counts[0] ** order // 20
+    elif symbol in (":", "*") and len(counts) == 2:
+        count = work = counts[0] * counts[1] + (count if symbol == "*" else 0)
+    if max(count, work) > MOST_TERMS:
+        raise FormulaError(f"The formula expands to too many terms; the limit is {MOST_TERMS}.")
+    return count

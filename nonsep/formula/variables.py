@@ -1,0 +1,195 @@
+"""Variables: expressions with what they learnt from the estimation sample, to be replayed on new data."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nonsep._typing import Array
+from nonsep.errors import Caution, DataError, FormulaError, listing
+from nonsep.formula.columns import Column, numbers_as_text, read_column
+from nonsep.formula.expressions import Categorised, Expression
+from nonsep.formula.frame import Frame
+
+MOST_LEVELS = 5000
+
+
+class Variable:
+    """Numeric, with a row of `values` for each of its `suffixes`; or categorical, with codes into `levels`."""
+
+    def __init__(self, expression: Expression, frame: Frame) -> None:
+        self.expression, self.label, self.inputs = expression, expression.label, expression.inputs
+        self.levels: list[Any] | None = None
+        self.contrast: Any = None
+        self.suffixes = [""]
+        self.is_boolean = False
+        self.notes: list[str] = []
+        self._state: dict[str, Any] = {}
+        self._row_by_row = True
+        value = self._raw(frame, self._state)
+        self._learn(value, frame)
+        values = frame.remember(self, lambda frame: self._encode(value, frame))
+        if not expression.column:
+            self._row_by_row = self._replays(frame, values)
+
+    def values(self, frame: Frame) -> Array:
+        return frame.remember(self, self._replay)
+
+    def _replay(self, frame: Frame) -> Array:
+        if not self._row_by_row:
+            raise FormulaError(
+                f"{self.label} depends on a whole column, so it cannot be evaluated at new values. Use center(), "
+                "scale() or poly(), which remember the sample, or compute it as a column first."
+            )
+        return self._encode(self._raw(frame, copy.deepcopy(self._state)), frame)
+
+    def numbers(self, frame: Frame, use: str) -> Array:
+        """The variable as a single numeric column, for a `use` that needs one."""
+        if self.is_boolean:
+            return np.array(self.levels, dtype=float)[self.values(frame)]
+        if self.levels is not None or len(self.suffixes) > 1:
+            what = f"labels ({listing(map(repr, self.levels), 4)})" if self.levels else "several columns"
+            hint = f" For a dummy write I({self.label} == {self.levels[-1]!r})." if self.levels else ""
+            raise DataError(f"{self.label} holds {what}, but {use} must be one numeric column.{hint}")
+        return self.values(frame)[0]
+
+    def _raw(self, frame: Frame, state: dict[str, Any]) -> Any:
+        name = self.expression.column
+        return frame.columns[name] if name else self.expression.evaluate(frame, state)
+
+    def _column(self, value: Any, frame: Frame) -> Column:
+        column = value if isinstance(value, Column) else read_column(_unwrapped(value), self.label)
+        if len(column.values) != frame.n:
+            raise FormulaError(f"{self.label} gives {len(column.values):,} values for {frame.n:,} rows.")
+        return column
+
+    def _learn(self, value: Any, frame: Frame) -> None:
+        explicit = isinstance(value, Categorised)
+        if not explicit and (columns := _several_columns(value)) is not None:
+            first = 1 if self.label.startswith("poly(") else 0
+            self.suffixes = [f"[{first + i}]" for i in range(len(columns))]
+            return
+        column = self._column(value.data if explicit else value, frame)
+        self.is_boolean = column.kind == "bool" and not explicit and not self.expression.column
+        if column.is_numeric and not explicit and not self.is_boolean:
+            return
+        if not explicit and column.kind == "date":
+            raise DataError(f"{self.label} holds dates. Convert them to numbers, or write C({self.label}).")
+        if not explicit and (message := numbers_as_text(column, self.label)):
+            raise DataError(message)
+        self.levels = self._levels(column, frame)
+        if explicit:
+            self.contrast = value.contrast
+            if value.levels is not None:
+                seen = set(self.levels)
+                self.levels = [level for level in value.levels if level in seen]
+
+    def _levels(self, column: Column, frame: Frame) -> list[Any]:
+        if column.is_numeric:
+            found = pd.unique(column.values[~column.missing])
+        else:
+            used = np.bincount(
+                column.values.codes.astype(np.intp) + 1, minlength=len(column.values.categories) + 1
+            )
+            found = column.values.categories[used[1:] > 0]
+            if column.kind == "category" and len(unused := column.values.categories[used[1:] == 0]):
+                self.notes.append(f"Levels of {self.label} with no rows were dropped: {listing(unused)}.")
+        if len(found) > MOST_LEVELS:
+            raise DataError(
+                f"{self.label} has {len(found):,} levels; the limit is {MOST_LEVELS:,}. Group them, or enter "
+                "the variable as a number."
+            )
+        if not column.is_numeric:
+            spellings = pd.Index([str(level).strip().casefold() for level in found])
+            if len(alike := found[spellings.duplicated(keep=False)]):
+                self.notes.append(
+                    Caution(
+                        f"{self.label} has levels that differ only in case or spaces: {listing(map(repr, alike))}."
+                    )
+                )
+            return list(found.tolist())
+        kinds = {frame.columns[name].kind for name in self.inputs}
+        if column.kind == "bool" or (kinds == {"bool"} and set(found) <= {0, 1}):
+            return [bool(level) for level in np.sort(found)]
+        whole = column.kind == "int" or (kinds <= {"int", "bool"} and (found == np.round(found)).all())
+        return list(np.sort(found).astype(int if whole else float).tolist())
+
+    def _encode(self, value: Any, frame: Frame) -> Array:
+        if self.levels is not None:
+            return self._codes(self._column(value.data if isinstance(value, Categorised) else value, frame))
+        if (values := _several_columns(value)) is None:
+            column = self._column(value, frame)
+            if not column.is_numeric:
+                raise DataError(
+                    numbers_as_text(column, self.label) or f"{self.label} must be numeric, as it was."
+                )
+            values = column.values[None, :]
+        if values.shape[1] != frame.n:
+            raise FormulaError(f"{self.label} gives {values.shape[1]:,} values for {frame.n:,} rows.")
+        if not (finite := np.isfinite(values)).all():
+            hint = " A logarithm needs positive values." if "log" in self.label else ""
+            raise DataError(
+                f"{self.label} is infinite or undefined in {(~finite.all(axis=0)).sum():,} of {frame.n:,} rows.{hint} "
+                "Drop those rows, or set their values to NaN."
+            )
+        return values
+
+    def _codes(self, column: Column) -> Array:
+        assert self.levels is not None
+        if lost := int(column.missing.sum()):
+            raise DataError(
+                f"{self.label} is undefined in {lost:,} rows. Drop them, or set their values to NaN."
+            )
+        codes, found = (
+            pd.factorize(column.values)
+            if column.is_numeric
+            else (column.values.codes, column.values.categories)
+        )
+        position = {level: i for i, level in enumerate(self.levels)}
+        recode = np.array([position.get(level, -1) for level in found.tolist()], dtype=np.int16)
+        result = recode.take(codes)
+        if (result < 0).any():
+            unseen = found[np.unique(codes[result < 0])].tolist()
+            raise DataError(
+                f"{self.label} has values that the model has no level for: {listing(map(repr, unseen))}. "
+                f"Its levels are {listing(map(repr, self.levels))}."
+            )
+        return result
+
+    def _replays(self, frame: Frame, values: Array) -> bool:
+        """Whether a few rows alone give what they gave within the sample. ``I(x - x.mean())`` does not."""
+        rows = np.arange(0, frame.n, max(2, frame.n // 7))
+        try:
+            again = self.values(frame.take(rows, self.inputs))
+        except (DataError, FormulaError):
+            return False
+        return bool(np.allclose(again, values[..., rows], rtol=1e-9, atol=1e-9 * np.abs(again).max()))
+
+
+class Generated:
+    """A column that a model adds to the frame, such as a first-stage residual."""
+
+    def __init__(self, key: str, label: str) -> None:
+        self.key, self.label, self.inputs = key, label, frozenset([key])
+
+    def numbers(self, frame: Frame, use: str) -> Array:
+        return frame.columns[self.key].values
+
+
+def _unwrapped(value: Any) -> Any:
+    return getattr(value, "__wrapped__", value)
+
+
+def _several_columns(value: Any) -> Array | None:
+    value = _unwrapped(value)
+    if isinstance(value, Mapping):
+        return np.array(
+            [column for key, column in value.items() if not str(key).startswith("__")], dtype=float
+        )
+    if not isinstance(value, Column) and np.ndim(value) == 2:
+        return np.ascontiguousarray(np.asarray(value, dtype=float).T)
+    return None

@@ -1,0 +1,191 @@
+"""What a model learns from its sample once, and shares among its equations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from nonsep._typing import Array
+from nonsep.errors import DataError
+from nonsep.formula.coding import Coding, code_terms, contrast_table
+from nonsep.formula.expressions import Scope
+from nonsep.formula.sample import select_sample
+from nonsep.formula.smooths import SmoothOptions, distinct_values, make_basis, read_options
+from nonsep.formula.spec import INTERCEPT, BasisPart, DesignSpec, Part, TermSpec
+from nonsep.formula.terms import ParsedTerm, SmoothCall
+from nonsep.formula.tokens import Expr
+from nonsep.formula.variables import Generated, Variable
+from nonsep.smoothing.bases import Basis
+from nonsep.smoothing.design import Smooth
+
+MOST_COLUMNS = 6000
+_Learnt = dict[Any, tuple[BasisPart, Basis, list[str]]]
+
+
+class Vocabulary:
+    """The estimation sample, with the variables, contrasts and bases that terms are made of."""
+
+    def __init__(
+        self,
+        scope: Scope,
+        expressions: Iterable[Expr],
+        terms: Sequence[ParsedTerm],
+        data: Any,
+        **selection: Any,
+    ) -> None:
+        for expr in [*expressions, *(expr for term in terms for expr in term.regressors)]:
+            scope.bind(expr)
+        self.options = {
+            call: read_options(call.label, {name: scope.constant(value) for name, value in call.options})
+            for call in (term.smooth for term in terms)
+            if call
+        }
+        self.sample = select_sample(scope, data, **selection)
+        self.frame = self.sample.frame
+        self.variables = {expr: Variable(bound, self.frame) for expr, bound in scope.bound.items()}
+        self._parts: dict[Any, Part] = {}
+        self._bases: _Learnt = {}
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            *self.sample.notes,
+            *(note for variable in self.variables.values() for note in variable.notes),
+        ]
+
+    def numbers(self, expr: Expr, use: str) -> Array:
+        return self.variables[expr].numbers(self.frame, use)
+
+    def inputs(self, term: ParsedTerm) -> frozenset[str]:
+        return frozenset().union(*(self.variables[expr].inputs for expr in term.regressors))
+
+    def spec(
+        self,
+        *groups: Sequence[ParsedTerm],
+        intercept: bool = True,
+        residuals: Mapping[Expr, tuple[str, Array]] | None = None,
+        unpenalized: int | None = None,
+    ) -> DesignSpec:
+        """The recipe for an equation whose terms are these groups, earlier ones taking precedence.
+
+        `residuals` gives the frame key and the values that each ``cf()`` argument stands for. `unpenalized`
+        makes each smooth a regression spline, of that size unless the formula gives one.
+        """
+        notes: list[str] = []
+        ordinary = [[term for term in group if not term.smooth] for group in groups]
+        present = {term.identity for group in ordinary for term in group}
+        for own, group in zip(ordinary, groups, strict=True):
+            for term in group:
+                levels = ParsedTerm(term.factors, roles=term.roles)
+                if self._one_curve_per_level(term) and not term.is_control and levels.identity not in present:
+                    own.append(levels)
+                    present.add(levels.identity)
+                    notes.append(
+                        f"{levels.label} was added, so that each curve of {term.label} has its own level."
+                    )
+        specs = [INTERCEPT] if intercept else []
+        for term, coding in code_terms(ordinary, intercept, lambda f: self.variables[f].levels is not None):
+            if (spec := self._ordinary(term, coding)).labels:
+                specs.append(spec)
+            else:
+                notes.append(f"{term.label} was dropped: a factor in it has a single level.")
+        of_residuals: _Learnt = {}
+        for term in (term for group in groups for term in group):
+            if term.smooth:
+                options = self.options[term.smooth]
+                if unpenalized:
+                    options = replace(options, k=options.k or unpenalized, sp=0.0)
+                residual = (residuals or {}).get(term.smooth.argument) if term.is_control else None
+                part, basis, learnt = self._basis(term.smooth, options, residual, of_residuals)
+                notes += learnt
+                specs += self._curves(term, part, basis, options)
+        width = sum(prod(part.width for part in spec.parts) - bool(spec.smooth) for spec in specs)
+        _check_width("The formula", width)
+        if width >= self.frame.n:
+            raise DataError(
+                f"There are {self.frame.n:,} rows for {width:,} coefficients. Use more data, fewer terms, or a "
+                "smaller k in the smooths."
+            )
+        return DesignSpec(specs, notes)
+
+    def _one_curve_per_level(self, term: ParsedTerm) -> bool:
+        variables = [self.variables[factor] for factor in term.factors]
+        return bool(term.smooth and variables) and all(v.levels and not v.is_boolean for v in variables)
+
+    def _part(self, expr: Expr, full: bool) -> Part:
+        variable = self.variables[expr]
+        key = (expr, full and variable.levels is not None)
+        if key not in self._parts:
+            table, suffixes = (
+                (None, variable.suffixes) if variable.levels is None else contrast_table(variable, full)
+            )
+            self._parts[key] = Part(variable, tuple(suffixes), table)
+        return self._parts[key]
+
+    def _ordinary(self, term: ParsedTerm, coding: Coding) -> TermSpec:
+        factors = [f for f in term.factors if f in coding or self.variables[f].levels is None]
+        parts = tuple(self._part(factor, coding.get(factor, False)) for factor in factors)
+        _check_width(term.label, prod(part.width for part in parts))
+        names = [
+            [f.label + suffix for suffix in part.suffixes] for f, part in zip(factors, parts, strict=True)
+        ]
+        return TermSpec(term.label, tuple(":".join(n[::-1]) for n in product(*names[::-1])), parts, term)
+
+    def _basis(
+        self,
+        call: SmoothCall,
+        options: SmoothOptions,
+        residual: tuple[str, Array] | None,
+        of_residuals: _Learnt,
+    ) -> tuple[BasisPart, Basis, list[str]]:
+        learnt = of_residuals if residual else self._bases
+        key = (residual[0] if residual else call.argument, replace(options, sp=None))
+        if key not in learnt:
+            name = call.argument.label
+            variable = Generated(residual[0], name) if residual else self.variables[call.argument]
+            x = residual[1] if residual else self.numbers(call.argument, f"the variable of {call.label}")
+            distinct = distinct_values(x)
+            basis, notes = make_basis(call.label, name, options, distinct)
+            low, high = float(distinct[0]), float(distinct[-1])
+            whole = len(distinct) <= high - low + 1 <= 2000 and bool((distinct == np.round(distinct)).all())
+            learnt[key] = BasisPart(variable, basis.functions, low, high, whole), basis, notes
+        return learnt[key]
+
+    def _curves(
+        self, term: ParsedTerm, part: BasisPart, basis: Basis, options: SmoothOptions
+    ) -> Iterator[TermSpec]:
+        """One term for each column that the smooth is multiplied by, each with its own smoothing parameter."""
+        assert term.smooth
+        _check_width(term.label, basis.width * prod(self._part(f, True).width for f in term.factors))
+        varying = bool(term.factors) and not term.is_control and not self._one_curve_per_level(term)
+        smooth = Smooth(basis, options.sp, constant=varying, control=term.is_control)
+        for columns in product(*(self._single_columns(factor) for factor in term.factors)):
+            tail = "".join(f":{f.label}{c.suffixes[0]}" for f, c in zip(term.factors, columns, strict=True))
+            powers = [f"[{d + 1}]" for d in range(options.degree or 0)] if options.degree != 1 else [""]
+            labels = tuple(term.smooth.label + power + tail for power in powers)
+            yield TermSpec(term.smooth.label + tail, labels, (part, *columns), term, smooth)
+
+    def _single_columns(self, expr: Expr) -> list[Part]:
+        variable = self.variables[expr]
+        if variable.is_boolean:
+            return [Part(variable, ("",), np.array([variable.levels], dtype=float))]
+        if variable.levels is not None:
+            rows = np.eye(len(variable.levels))
+            return [
+                Part(variable, (f"[{level}]",), rows[i : i + 1]) for i, level in enumerate(variable.levels)
+            ]
+        if len(variable.suffixes) == 1:
+            return [self._part(expr, False)]
+        return [
+            Part(variable, (suffix,), columns=slice(i, i + 1)) for i, suffix in enumerate(variable.suffixes)
+        ]
+
+
+def _check_width(what: str, width: int) -> None:
+    if width > MOST_COLUMNS:
+        raise DataError(f"{what} needs {width:,} columns; the limit is {MOST_COLUMNS:,}. Group some levels.")

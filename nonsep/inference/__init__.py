@@ -1,0 +1,1 @@
+"""Influence functions, the bootstrap and bands, and the two types that carry answers."""

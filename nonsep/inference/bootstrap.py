@@ -1,0 +1,121 @@
+"""Running bootstrap draws on one core, several, or a Dask cluster, and keeping what they give."""
+
+from __future__ import annotations
+
+import numbers
+import sys
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from nonsep._typing import Array
+from nonsep.errors import Caution, ConvergenceError, NonsepError, check_choice, check_integer
+from nonsep.inference.resampling import Job, Plan, Resampler
+from nonsep.inference.sampling import Sampling
+from nonsep.inference.uncertainty import Resampled
+
+MOST_FAILED = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """The fit from each draw, or the reason that it failed."""
+
+    resampler: Resampler
+    fits: Sequence[Any]
+    n_jobs: int
+
+    @property
+    def failed(self) -> int:
+        return sum(isinstance(fit, str) for fit in self.fits)
+
+    def evaluate(
+        self, value: Callable[[Any, Array], Array], size: int, sampling: Sampling, reweight: bool
+    ) -> Resampled:
+        """A function of a fit and its row weights in every draw. Weights are remade only if it `reweight`s."""
+        draws = np.full((2, size, len(self.fits)), np.nan)
+        for i, fit in enumerate(self.fits):
+            if not isinstance(fit, str):
+                draws[..., i] = value(fit, self.resampler.weights(i) if reweight else self.resampler.base)
+        return Resampled(sampling, draws, self.resampler.plan)
+
+    @property
+    def description(self) -> str:
+        plan, clustered = self.resampler.plan, self.resampler.clusters is not None
+        kind = {"pairs": "cluster" if clustered else "pairs", "wild": "wild cluster" if clustered else "wild"}
+        return f"{plan.reps - self.failed:,} {kind[plan.kind]} bootstrap draws"
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.failed:
+            return []
+        reason = Counter(fit for fit in self.fits if isinstance(fit, str)).most_common(1)[0][0]
+        return [
+            Caution(
+                f"{self.failed} of {len(self.fits):,} bootstrap draws failed and were left out. Most often: {reason}."
+            )
+        ]
+
+
+def make_plan(reps: int, kind: str, seed: Any, kinds: Sequence[str]) -> Plan:
+    check_choice("kind of bootstrap for this model", kind, kinds)
+    if isinstance(seed, np.random.Generator):
+        seed = int(seed.integers(2**63))
+    if seed is not None and not (isinstance(seed, numbers.Integral) and int(seed) >= 0):
+        raise NonsepError(f"seed must be a whole number, zero or more, or a NumPy Generator, not {seed!r}.")
+    entropy = np.random.SeedSequence().generate_state(1, np.uint64)[0] if seed is None else seed
+    return Plan(kind, check_integer("reps", reps, 2, 1_000_000), int(entropy))
+
+
+def run(job: Job, resampler: Resampler, n_jobs: int, progress: bool | None) -> Draws:
+    """Every draw, in batches whose make-up does not depend on the number of workers."""
+    import joblib
+    from threadpoolctl import threadpool_limits
+    from tqdm import tqdm
+
+    if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+        raise NonsepError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
+    reps = resampler.plan.reps
+    size = 64 if resampler.plan.kind == "wild" else int(np.clip(reps // 40, 2, 25))
+    batches = [range(start, min(start + size, reps)) for start in range(0, reps, size)]
+    interactive = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    shown = interactive if progress is None else progress
+    fits: list[Any] = []
+    with (
+        threadpool_limits(1),
+        tqdm(total=reps, desc="Bootstrap", disable=not shown, delay=0 if progress else 2) as bar,
+    ):
+        if joblib.effective_n_jobs(n_jobs) == 1 and not _has_remote_backend():
+            finished = (job(batch) for batch in batches)
+        else:
+            # As one array, the job is shared by memory map with local workers and scattered once to Dask's.
+            packed = np.frombuffer(cloudpickle.dumps(job), dtype=np.uint8)
+            parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)
+            finished = parallel(joblib.delayed(_run_batch)(packed, batch) for batch in batches)
+        for done in finished:
+            fits += done
+            bar.update(len(done))
+    draws = Draws(resampler, fits, n_jobs)
+    if draws.failed > MOST_FAILED * reps:
+        raise ConvergenceError(
+            f"{draws.notes[0]} More than {MOST_FAILED:.0%} is too many to trust the rest. Simplify the model, or "
+            "merge rare levels."
+        )
+    return draws
+
+
+def _has_remote_backend() -> bool:
+    from joblib.parallel import get_active_backend
+
+    return "dask" in type(get_active_backend()[0]).__name__.lower()
+
+
+def _run_batch(packed: Array, batch: Sequence[int]) -> list[Any]:
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1):
+        return cloudpickle.loads(packed.data)(batch)

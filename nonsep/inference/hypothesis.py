@@ -1,0 +1,127 @@
+"""`HypothesisTest`, and the two kinds of test that models build one from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from scipy.linalg import solve_triangular
+
+from nonsep._typing import Array
+from nonsep.errors import IdentificationError
+from nonsep.report.cells import Number, Section, number
+from nonsep.report.frames import frame_section
+from nonsep.report.table import Printable, Table
+from nonsep.smoothing.linalg import independent_columns, inverse
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HypothesisTest(Printable):
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    null : str
+        The null hypothesis, in words.
+    statistic : float
+    df : float
+        Its degrees of freedom, which need not be whole for a test of a smooth term.
+    pvalue : float
+    distribution : str
+        "chi2", "F", or "min t" for the smallest of several t statistics.
+    df_denom : float
+        The denominator degrees of freedom of an F statistic.
+    details : pandas.DataFrame or None
+        The test point by point, where it has points.
+
+    Examples
+    --------
+    >>> import nonsep as ns
+    >>> data = ns.datasets.sorting(2000, seed=0).data
+    >>> ns.ControlFunction("lny ~ s(x) + cf(v) | z", data).fit().test_endogeneity().pvalue < 0.01
+    True
+    """
+
+    null: str
+    statistic: float
+    df: float
+    pvalue: float
+    distribution: str = "chi2"
+    df_denom: float = np.inf
+    details: pd.DataFrame | None = None
+
+    def _table(self) -> Table:
+        frame = pd.DataFrame({"statistic": [self.statistic], "df": [self.df], "pvalue": [self.pvalue]})
+        sections = [tests_section({self.null: self}, "Null hypothesis")]
+        if self.details is not None:
+            sections.insert(
+                0, frame_section(self.details, dict.fromkeys(self.details.filter(like="pvalue"), 3))
+            )
+        return Table("", sections, frame)
+
+
+def tests_section(tests: Mapping[str, HypothesisTest], stub: str) -> Section:
+    body = [
+        [
+            name,
+            test.distribution,
+            number(test.statistic, 3),
+            Number(f"{round(test.df, 2):g}"),
+            number(test.pvalue, 3),
+        ]
+        for name, test in tests.items()
+    ]
+    return Section([[stub, "Test", "statistic", "df", "p-value"]], body, stubs=2)
+
+
+def _from_chi2(null: str, chi2: float, df: float, df_denom: float) -> HypothesisTest:
+    if np.isinf(df_denom):
+        return HypothesisTest(null, chi2, df, float(special.chdtrc(df, chi2)))
+    return HypothesisTest(null, chi2 / df, df, float(special.fdtrc(df, df_denom, chi2 / df)), "F", df_denom)
+
+
+def wald_test(null: str, values: Array, cov: Array, df_denom: float = np.inf) -> HypothesisTest:
+    """Test that `values` are zero. Redundant restrictions count once."""
+    kept = independent_columns(cov)
+    if not kept.any():
+        raise IdentificationError(
+            f"There is nothing to test in '{null}': it restricts no estimated quantity."
+        )
+    chi2 = float(values[kept] @ inverse(cov[np.ix_(kept, kept)]) @ values[kept])
+    return _from_chi2(null, chi2, int(kept.sum()), df_denom)
+
+
+def smooth_test(
+    null: str, values: Array, cov: Array, classical: Array, ranks: Sequence[int], df_denom: float
+) -> HypothesisTest:
+    """Test that a curve's coefficients are zero, giving its r-th smoothest component the weight 1/r.
+
+    A Wald test spends its power on wiggles, and inverts a robust covariance that is noisy in just those
+    directions. Here `classical`, the covariance under constant variance, turns the coefficients into components
+    that each add to the smoother ones. The statistic is a weighted sum of their squared robust t ratios. Its
+    null distribution is the scaled chi-squared with the same mean and variance.
+    """
+    order = np.argsort(ranks, kind="stable")[::-1]
+    order = order[independent_columns(classical[np.ix_(order, order)])]
+    if not len(order):
+        raise IdentificationError(f"There is nothing to test in '{null}': other terms span these.")
+    root = np.linalg.cholesky(classical[np.ix_(order, order)])
+    rotation = solve_triangular(root, np.eye(len(order)), lower=True)
+    spread = rotation @ cov[np.ix_(order, order)] @ rotation.T
+    error = np.sqrt(np.maximum(spread.diagonal(), 1e-300))
+    weights = 1 / np.asarray(ranks)[order]
+    t = rotation @ values[order] / error
+    df = weights.sum() ** 2 / (weights @ (spread / np.outer(error, error)) ** 2 @ weights)
+    return _from_chi2(null, float(df * weights @ t**2 / weights.sum()), float(df), df_denom)
+
+
+def unless_unidentified(test: Callable[..., HypothesisTest], *arguments: Any) -> HypothesisTest | None:
+    """A test for a summary, which leaves it out if there is nothing to test."""
+    try:
+        return test(*arguments)
+    except IdentificationError:
+        return None

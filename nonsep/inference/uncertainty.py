@@ -1,0 +1,110 @@
+"""The joint uncertainty of some estimates: from influence functions, or from bootstrap draws.
+
+Every estimate comes in two versions, indexed by `PLAIN` and `ROBUST`: the one reported, and the
+undersmoothed one on which bias-robust intervals are built. They are the same where nothing was smoothed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nonsep._typing import Array
+from nonsep.errors import NonsepError
+from nonsep.inference.sampling import Sampling, Scores
+
+PLAIN, ROBUST = 0, 1
+_MIXED = (
+    "These estimates' standard errors were not made the same way. Use analytic ones of one cov_type for both, "
+    "or bootstrap both with the same reps, kind and seed, as res.bootstrap(...).nested() does."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Linearized:
+    """Estimation error as linear in sums of scores: a loading of shape (2, estimates, scores) on each set."""
+
+    sampling: Sampling
+    loadings: dict[Scores, Array]
+
+    @cached_property
+    def _halves(self) -> tuple[Array, Array]:
+        loading = np.concatenate(list(self.loadings.values()), axis=2)
+        return loading, loading @ self.sampling.meat(list(self.loadings))
+
+    def variance(self, version: int) -> Array:
+        loading, product = self._halves
+        return np.maximum(np.einsum("ij,ij->i", loading[version], product[version]), 0)
+
+    def cov(self, version: int) -> Array:
+        loading, product = self._halves
+        cov = product[version] @ loading[version].T
+        return (cov + cov.T) / 2
+
+    def map(self, function: Any) -> Linearized:
+        """Apply a linear function of arrays whose axes are version, estimate, and one more."""
+        return Linearized(
+            self.sampling, {scores: function(loading) for scores, loading in self.loadings.items()}
+        )
+
+    def plus(self, other: Uncertainty) -> Linearized:
+        if not isinstance(other, Linearized) or not self.sampling.matches(other.sampling):
+            raise NonsepError(_MIXED)
+        shared = {s: self.loadings[s] + other.loadings[s] for s in self.loadings if s in other.loadings}
+        return Linearized(self.sampling, {**self.loadings, **other.loadings, **shared})
+
+
+@dataclass(frozen=True, eq=False)
+class Resampled:
+    """Draws of shape (2, estimates, draws), NaN where one failed. Equal `plan`s mean the same resamples."""
+
+    sampling: Sampling
+    draws: Array
+    plan: Any
+
+    def most_missing(self, values: Array) -> int:
+        """The most draws that any of these estimates lacks, of those that have a value."""
+        return int(np.isnan(self.draws[PLAIN][~np.isnan(values[PLAIN])]).sum(axis=1).max(initial=0))
+
+    def deviations(self, version: int) -> Array:
+        """Draws about their means, zero where missing, and scaled so that squares sum to the variance."""
+        draws = self.draws[version]
+        present = np.isfinite(draws)
+        count = present.sum(axis=1, keepdims=True)
+        mean = np.where(present, draws, 0).sum(axis=1, keepdims=True) / np.maximum(count, 1)
+        return np.where(present, draws - mean, 0) / np.sqrt(np.where(count > 1, count - 1, np.nan))
+
+    def variance(self, version: int) -> Array:
+        return (self.deviations(version) ** 2).sum(axis=1)
+
+    def cov(self, version: int) -> Array:
+        deviations = self.deviations(version)
+        return deviations @ deviations.T
+
+    def map(self, function: Any) -> Resampled:
+        missing = ~np.isfinite(self.draws)
+        draws = function(np.where(missing, 0, self.draws))
+        if missing.any():  # only results that use a missing value are lost
+            marks = np.random.default_rng(0).uniform(1, 2, missing.shape[1])[:, None]
+            draws = np.where(function(missing * marks) != 0, np.nan, draws)
+        return Resampled(self.sampling, draws, self.plan)
+
+    def plus(self, other: Uncertainty) -> Resampled:
+        if (
+            not isinstance(other, Resampled)
+            or self.plan != other.plan
+            or not self.sampling.matches(other.sampling)
+        ):
+            raise NonsepError(_MIXED)
+        return Resampled(self.sampling, self.draws + other.draws, self.plan)
+
+
+Uncertainty = Linearized | Resampled
+
+
+def both(array: Array) -> Array:
+    """The same values as both versions."""
+    return np.stack([array, array])

@@ -1,0 +1,1 @@
+"""The four models. Each has a model, an estimator, effects and results."""

@@ -1,0 +1,1 @@
+"""Control functions for endogenous regressors with heterogeneous effects (Rau 2013)."""

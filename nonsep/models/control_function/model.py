@@ -1,0 +1,124 @@
+"""The control-function model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from nonsep.errors import FormulaError, announce, listing
+from nonsep.formula.expressions import Scope
+from nonsep.formula.grammar import Formula
+from nonsep.formula.terms import ParsedTerm
+from nonsep.formula.tokens import Expr
+from nonsep.inference.sampling import Sampling
+from nonsep.models.control_function.results import ControlFunctionResults
+from nonsep.models.control_function.roles import Roles, assign_roles
+from nonsep.models.control_function.stages import FirstStages, StageSpec, check_support, fit_first_stages
+from nonsep.models.gam.estimator import Regression
+from nonsep.models.gam.model import Method, check_method, known_controls
+from nonsep.models.model import Model
+from nonsep.models.redundancy import redundancy_notes
+
+
+class ControlFunction(Model):
+    """Control functions for an endogenous regressor whose effect differs between people (Rau 2013).
+
+    The model is E[y | x, z, w] = g(x) + f(w) + λ(v) + γ(v)x, where v = x − Π(z, w) is the first-stage residual
+    and λ and γ have mean zero. λ corrects for selection on levels, and γ for sorting on the effect itself.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ s(x) + w + cf(v) + cf(v):x | x ~ z"``. It is evaluated as Python code.
+    data : pandas or polars DataFrame, or dict of arrays
+    weights : str or array_like, optional
+        Sampling weights.
+    cluster : str or array_like, optional
+        The clusters of standard errors and of the bootstrap.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value.
+
+    Examples
+    --------
+    >>> import nonsep as ns
+    >>> sim = ns.datasets.sorting(5000, seed=0)
+    >>> res = ns.ControlFunction("lny ~ s(x) + s(age) + region + cf(v) + cf(v):x | z", sim.data).fit()
+    >>> band = res.ate(at=[10]).summary_frame().iloc[0]
+    >>> bool(band.ci_lower < sim.ate(10) < band.ci_upper)
+    True
+    """
+
+    def fit(
+        self,
+        *,
+        method: Method = "gcv",
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+    ) -> ControlFunctionResults:
+        """Fit both stages. The options are those of `GAM.fit`, and `method` applies to both."""
+        check_method(method, [stage.spec for stage in self._stages])
+        sampling, notes = self._sampling(cov_type, cov_kwds, use_t)
+        first = None
+        if self._stages:
+            first = fit_first_stages(self._roles.endogenous, self._stages, self._vocabulary, sampling, method)
+        results = self._second_stage(self._parsed.terms, first, sampling, method, notes)
+        announce(results.notes)
+        return results
+
+    def _read(self, formula: Formula, scope: Scope) -> Iterable[Expr]:
+        formula.allow_roles("ControlFunction")
+        if formula.stages:
+            self._roles = assign_roles(formula, scope)
+            return [regressor.expr for regressor in self._roles.endogenous]
+        if not (controls := known_controls(formula, scope)):
+            raise FormulaError(
+                "The formula has no control function. Add one and its instruments, as in 'y ~ s(x) + cf(v) | x ~ z', "
+                "or use GAM."
+            )
+        note = f"With no bar, {listing(dict.fromkeys(c.label for c in controls))} is a known control, not an estimated one."
+        self._roles = Roles((), (note,))
+        return controls
+
+    def _prepare(self) -> None:
+        for regressor in self._roles.endogenous:
+            self._vocabulary.numbers(regressor.expr, "an endogenous regressor")
+        self._stages = [
+            StageSpec.of(self._vocabulary, e.included, e.excluded) for e in self._roles.endogenous
+        ]
+
+    def _second_stage(
+        self,
+        terms: Sequence[ParsedTerm],
+        first: FirstStages | None,
+        sampling: Sampling,
+        method: str,
+        notes: Sequence[str],
+    ) -> ControlFunctionResults:
+        """Fit these terms, given the first stages. A fit with no control function does not use them."""
+        if not any(term.is_control for term in terms):
+            first = None
+        stages = first.regressions if first else {}
+        endogenous = self._roles.endogenous if first else ()
+        residuals = {name: (e.key, stages[e.key].residuals) for e in endogenous for name in e.names}
+        spec = self._vocabulary.spec(terms, intercept=self._parsed.intercept, residuals=residuals)
+        check_method(method, [spec])
+        frame = self._sample.frame.assign(dict(residuals.values()))
+        regression = Regression.of(spec.design(frame), self._y, sampling.weights, method, stages)
+        own = [*spec.notes, *redundancy_notes(spec, regression.design, regression.fit)]
+        if any(term.is_control for term in terms):
+            own += self._roles.notes
+        for regressor, stage in zip(endogenous, self._stages, strict=False):
+            own += [note for note in stage.spec.notes if note not in own]
+            own += check_support(regressor, spec, regression, self._vocabulary)
+        return ControlFunctionResults(
+            self,
+            sampling,
+            None,
+            (*notes, *own, *(first.notes if first else ())),
+            spec,
+            regression,
+            frame,
+            first,
+            tuple(notes),
+        )

@@ -1,0 +1,1 @@
+"""Generalized additive models, and all that control functions inherit from them."""

@@ -1,0 +1,79 @@
+"""The analysis of deviance of nested additive models."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from nonsep.errors import DataError, NonsepError
+from nonsep.models.gam.results import GAMResults
+from nonsep.report.frames import frame_section
+from nonsep.report.table import Table
+from nonsep.smoothing.degrees import reference_df
+
+_NOTE = (
+    "These p-values run low: they treat smoothing parameters and any first-stage residual as known, and errors as "
+    "independent with constant variance. test_endogeneity() and test_sorting() are the calibrated tests."
+)
+_GAP_NOTE = "A row has no test where the two fits' degrees of freedom and deviance do not move the same way."
+
+
+def anova(*results: Any) -> Table:
+    """The analysis of deviance (ANODEV) of nested fits, as mgcv's ``anova(..., test="F")`` computes it.
+
+    Each row compares a fit with the one before: F = (Δ deviance / Δ df) / σ², where σ² is the largest fit's
+    residual variance and the degrees of freedom are tr(2F − F²).
+
+    Parameters
+    ----------
+    *results
+        Two or more `GAM` or `ControlFunction` fits on one sample, smallest first; or a dict of them by name.
+
+    Returns
+    -------
+    Table
+
+    Examples
+    --------
+    >>> import nonsep as ns
+    >>> data = ns.datasets.sorting(2000, seed=0).data
+    >>> fits = [ns.GAM(formula, data).fit() for formula in ("lny ~ x", "lny ~ s(x)")]
+    >>> list(ns.anova(*fits).to_frame().columns)
+    ['Resid. Df', 'Resid. Dev', 'Df', 'Deviance', 'F', 'Pr(>F)']
+    """
+    given = results[0] if len(results) == 1 and isinstance(results[0], Mapping | list | tuple) else results
+    named = (
+        dict(given) if isinstance(given, Mapping) else {f"Model {i + 1}": fit for i, fit in enumerate(given)}
+    )
+    fits = list(named.values())
+    if len(fits) < 2 or not all(isinstance(fit, GAMResults) for fit in fits):
+        raise NonsepError("anova compares two or more fits of GAM or ControlFunction.")
+    first = fits[0]
+    if not all(
+        f._model._sample.same_rows(first._model._sample)
+        and np.array_equal(f._regression.y, first._regression.y)
+        for f in fits
+    ):
+        raise DataError(
+            "These fits have different samples, weights or outcomes, so their deviances cannot be compared. Fit "
+            "them on the same rows; nested() does that for control functions."
+        )
+    df_resid = np.array(
+        [fit.nobs - reference_df(fit._regression.design, fit._regression.fit) for fit in fits]
+    )
+    deviance = np.array([fit._mean_square for fit in fits]) * first.ssr / first._mean_square
+    largest = int(df_resid.argmin())
+    scale = deviance[largest] / fits[largest].df_resid
+    df, explained = np.r_[np.nan, -np.diff(df_resid)], np.r_[np.nan, -np.diff(deviance)]
+    f = explained / np.where(np.abs(df) > 1e-6, df, np.nan) / scale
+    f = np.where(f >= 0, f, np.nan)
+    columns = {"Resid. Df": df_resid, "Resid. Dev": deviance, "Df": df, "Deviance": explained, "F": f}
+    frame = pd.DataFrame({**columns, "Pr(>F)": special.fdtrc(np.abs(df), df_resid[largest], f)}, list(named))
+    section = frame_section(frame, {"Resid. Df": 2, "Df": 2, "F": 2, "Pr(>F)": 4})
+    return Table(
+        "Analysis of deviance", [section], frame, [_NOTE, *[_GAP_NOTE] * bool(np.isnan(f[1:]).any())]
+    )

@@ -1,0 +1,104 @@
+"""The generalized additive model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
+
+from nonsep.errors import FormulaError, announce, check_choice
+from nonsep.formula.expressions import Scope
+from nonsep.formula.grammar import Formula
+from nonsep.formula.spec import DesignSpec
+from nonsep.formula.tokens import Expr
+from nonsep.models.gam.estimator import Regression
+from nonsep.models.gam.results import GAMResults
+from nonsep.models.model import Model
+from nonsep.models.redundancy import redundancy_notes
+
+Method = Literal["gcv", "reml", "series"]
+
+
+class GAM(Model):
+    """An additive model of penalized splines, E[y | x] = w′β + Σⱼ fⱼ(xⱼ).
+
+    The estimate minimises Σᵢ wᵢ(yᵢ − wᵢ′β − Σⱼ fⱼ(xᵢⱼ))² + Σⱼ λⱼ∫fⱼ″², with one smoothing parameter λⱼ for each term.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ s(x) + s(age, by=region) + region"``. It is evaluated as Python code.
+    data : pandas or polars DataFrame, or dict of arrays
+    weights : str or array_like, optional
+        Sampling weights.
+    cluster : str or array_like, optional
+        The clusters of standard errors and of the bootstrap.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value.
+
+    Examples
+    --------
+    >>> import nonsep as ns
+    >>> data = ns.datasets.sorting(2000, seed=0).data
+    >>> res = ns.GAM("lny ~ s(x) + s(age) + region", data).fit(method="reml")
+    >>> list(res.smooth_terms.index)
+    ['s(x)', 's(age)']
+    """
+
+    def fit(
+        self,
+        *,
+        method: Method = "gcv",
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+    ) -> GAMResults:
+        """Fit the model.
+
+        Parameters
+        ----------
+        method : {"gcv", "reml", "series"}
+            The criterion for the smoothing parameters. "series" uses no penalty, and chooses each spline's
+            number of knots, at most `k`, by leave-one-out cross-validation.
+        cov_type : {"robust", "nonrobust", "cluster", "HC0", "HC1"}, optional
+            "robust" is "HC1". It is the default, unless there are clusters.
+        cov_kwds : dict, optional
+            ``{"groups": g}``, statsmodels' way to give clusters.
+        use_t : bool, optional
+            Student's t for the coefficients. As in statsmodels, the default is to use it for "nonrobust" only.
+        """
+        check_method(method, [self._spec])
+        sampling, notes = self._sampling(cov_type, cov_kwds, use_t)
+        frame = self._sample.frame
+        regression = Regression.of(self._spec.design(frame), self._y, sampling.weights, method)
+        notes += [*self._spec.notes, *redundancy_notes(self._spec, regression.design, regression.fit)]
+        return GAMResults(self, sampling, None, announce(notes), self._spec, regression, frame)
+
+    def _read(self, formula: Formula, scope: Scope) -> Iterable[Expr]:
+        formula.allow_roles("GAM")
+        if formula.stages:
+            raise FormulaError("GAM has no first stage. For instruments after a bar, use ControlFunction.")
+        return known_controls(formula, scope)
+
+    def _prepare(self) -> None:
+        self._spec = self._vocabulary.spec(self._parsed.terms, intercept=self._parsed.intercept)
+
+
+def known_controls(formula: Formula, scope: Scope) -> list[Expr]:
+    """With no bar, the argument of ``cf()`` is a column."""
+    controls = [term.smooth.argument for term in formula.terms if term.smooth and term.is_control]
+    for control in controls:
+        if control.code == "v" and not scope.is_column("v"):
+            raise FormulaError(
+                "cf(v) has no first stage to take a residual from, and the data have no column 'v'. Put the "
+                "instruments after a bar, in ControlFunction: 'y ~ s(x) + cf(v) | x ~ z'."
+            )
+    return controls
+
+
+def check_method(method: str, specs: Iterable[DesignSpec]) -> None:
+    check_choice("method", method, ("gcv", "reml", "series"))
+    for term in (term for spec in specs for term in spec.terms):
+        if method == "series" and term.smooth and term.smooth.sp:
+            raise FormulaError(
+                f"{term.name} sets sp, but method='series' has no penalty. Remove sp, or use fx=True."
+            )

@@ -1,0 +1,130 @@
+"""The arguments of `ate` and its kin, as sets of points with signs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nonsep._typing import Array
+from nonsep.errors import Caution, DataError, NonsepError, check_choice
+from nonsep.formula.columns import Column
+from nonsep.formula.frame import Frame
+from nonsep.formula.spec import DesignSpec
+from nonsep.models.gam.effects import Signed
+from nonsep.models.points import default_points, is_frame, read_numbers, read_points
+from nonsep.report.cells import FLAG
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """`direction` is empty for the level of the regression function."""
+
+    points: Frame
+    direction: Mapping[str, float]
+    signed: Signed
+    outside: Array
+    notes: tuple[str, ...]
+    change: str  # in words
+
+
+def regressors(spec: DesignSpec, sample: Frame) -> list[str]:
+    """The data columns that the terms use, other than as a control function's argument."""
+    parts = [part for term in spec.terms for part in term.parts[term.source.is_control :]]
+    return [name for name in sample.columns if any(name in part.inputs for part in parts)]
+
+
+def numeric_regressor(name: Any, spec: DesignSpec, sample: Frame) -> str:
+    check_choice("regressor", name, regressors(spec, sample))
+    if not sample.columns[name].is_numeric:
+        raise DataError(
+            f"{name} holds labels, so it has no step. Make it a 0/1 column, or compare levels with asf(at=)."
+        )
+    return name
+
+
+def nudge(direction: Mapping[str, float], sample: Frame, at: Mapping[str, Array]) -> Any:
+    """The multiple of a direction over which to take a central difference: small, even beside a small value."""
+    sizes = []
+    for name, step in direction.items():
+        x = sample.columns[name].values
+        room = np.minimum(x.std(), np.abs(at[name])) if x.min() > 0 else x.std()
+        sizes.append(1e-5 * np.maximum(room, 1e-6 * x.std()) / abs(step))
+    return np.min(np.broadcast_arrays(*sizes), axis=0)
+
+
+def read_query(
+    spec: DesignSpec,
+    sample: Frame,
+    default: Any,
+    at: Any,
+    step: Any = None,
+    of: str | None = None,
+    derivative: bool = False,
+) -> Query:
+    """`default` is called for the regressor to vary, when the arguments do not say which."""
+    points = read_points(at, regressors(spec, sample)) if is_frame(at) else None
+    if isinstance(step, Mapping):
+        if of is not None:
+            raise NonsepError("A dict for step already names the regressors. Leave out of=.")
+        named = dict(step)
+    elif points is not None and (step is None or (of is None and len(points.columns) == 1)):
+        named = {} if step is None else dict.fromkeys(points.columns, step)
+    else:
+        named = {default() if of is None else of: step or 0.0}
+    if any(np.ndim(size) for size in named.values()):
+        raise NonsepError("step must be a number, or a dict with a number for each regressor that moves.")
+    steps = {
+        numeric_regressor(name, spec, sample): float(read_numbers(size, "step")[0])
+        for name, size in named.items()
+    }
+    direction = {name: size for name, size in steps.items() if size}
+    if step is not None and not direction:
+        raise NonsepError("step is zero. For the slope at a point, pass derivative=True.")
+    if points is None:
+        if len(steps) > 1:
+            raise NonsepError(
+                f"To move several regressors, give at= as a frame with the columns {list(steps)}."
+            )
+        ((name, size),) = steps.items()
+        x = sample.columns[name].values
+        values = (
+            default_points(x, name, 0.0 if derivative else size) if at is None else read_numbers(at, "at")
+        )
+        points = Frame({name: Column(values)}, len(values))
+    for name in direction:
+        if name not in points.columns or not points.columns[name].is_numeric:
+            raise DataError(f"at needs a numeric column {name!r}, the regressor that moves.")
+    here = {name: points.columns[name].values for name in direction}
+
+    def moved(multiple: Any) -> Frame:
+        return points.assign({name: here[name] + multiple * size for name, size in direction.items()})
+
+    change = " and ".join(f"{name} by {size:g}" for name, size in direction.items())
+    signed: Signed = [(1.0, moved(1.0)), (-1.0, points)] if direction else [(1.0, points)]
+    outside, notes = beyond_data(sample, [points] if derivative else [frame for _, frame in signed])
+    if derivative:
+        h = nudge(direction, sample, here)
+        signed = [(0.5 / h, moved(h)), (-0.5 / h, moved(-h))]
+        change = (
+            f"{change}, as a derivative"
+            if list(direction.values()) != [1]
+            else f"{next(iter(direction))}, as a derivative"
+        )
+    return Query(points, direction, signed, outside, notes, change)
+
+
+def beyond_data(sample: Frame, frames: list[Frame]) -> tuple[Array, tuple[str, ...]]:
+    """Which points lie outside the range of a regressor, and a warning if any do."""
+    outside, ranges = np.zeros(frames[0].n, dtype=bool), []
+    for name, column in frames[0].columns.items():
+        if column.is_numeric and sample.columns[name].is_numeric:
+            low, high = sample.columns[name].values.min(), sample.columns[name].values.max()
+            values, slack = np.array([frame.columns[name].values for frame in frames]), 1e-9 * (high - low)
+            beyond = ((values < low - slack) | (values > high + slack)).any(axis=0)
+            outside |= beyond
+            ranges += [f"{name} runs from {low:.4g} to {high:.4g}"] * bool(beyond.any())
+    note = f"{FLAG} Extrapolated beyond the data, where {' and '.join(ranges)}. Splines continue as straight lines."
+    return outside, (Caution(note),) if ranges else ()

@@ -1,0 +1,112 @@
+"""The points at which a user asks for an effect or a curve."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nonsep._typing import Array
+from nonsep.errors import DataError, NonsepError, listing, suggestion
+from nonsep.formula.columns import Column, Source
+from nonsep.formula.frame import Frame
+
+FEW_VALUES = 30
+GRID = 25
+
+
+def read_numbers(values: Any, name: str) -> Array:
+    """One or more finite numbers."""
+    try:
+        array = np.atleast_1d(np.array(values, dtype=float))
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.ndim != 1 or not len(array) or not np.isfinite(array).all():
+        raise NonsepError(f"{name} must be a finite number or a list of them.")
+    return array
+
+
+def read_shares(values: Any, name: str) -> Array:
+    array = read_numbers(values, name)
+    if ((array < 0) | (array > 1)).any():
+        raise NonsepError(f"{name} must lie between 0 and 1.")
+    return array
+
+
+def is_frame(at: Any) -> bool:
+    return isinstance(at, Mapping) or hasattr(at, "columns")
+
+
+def read_points(at: Any, regressors: Iterable[str]) -> Frame:
+    """A frame or dict of values for some regressors. A frame may have other columns too."""
+    if isinstance(at, pd.Series):
+        at = at.to_dict()
+    if not is_frame(at):
+        raise NonsepError(
+            "at must be a dict or a frame that gives values to covariates, such as {'age': 30}."
+        )
+    source, regressors = Source(at), set(regressors)
+    unknown = [name for name in source.names if name not in regressors]
+    near = [name for name in unknown if suggestion(name, regressors - set(source.names))]
+    if unknown and (
+        isinstance(at, Mapping) or len(unknown) == len(source.names) or (near and len(unknown) == 1)
+    ):
+        raise DataError(
+            f"at names {unknown[0]!r}, which is not among {listing(sorted(regressors))}.{suggestion(unknown[0], regressors)}"
+        )
+    points = Frame({name: source.column(name) for name in source.names if name in regressors}, source.n)
+    if not points.n or any(column.missing.any() for column in points.columns.values()):
+        raise DataError("at must have at least one row, and no missing values.")
+    return points
+
+
+def broadcast(points: Frame, row: int, n: int) -> dict[str, Column]:
+    """One point's values as columns of length `n`."""
+    return {name: column.take(np.full(n, row)) for name, column in points.columns.items()}
+
+
+def index_of(points: Frame) -> pd.Index:
+    levels = {
+        name: _tidy(column.values) if column.is_numeric else list(column.values)
+        for name, column in points.columns.items()
+    }
+    if len(levels) > 1:
+        return pd.MultiIndex.from_arrays(list(levels.values()), names=list(levels))
+    ((name, values),) = levels.items()
+    return pd.Index(values, name=name)
+
+
+def few_values(x: Array, most: int = FEW_VALUES) -> Array | None:
+    """The distinct values of `x`, if there are few."""
+    if len(np.unique(x[:1000])) > most:
+        return None
+    distinct = np.sort(pd.unique(x))
+    return distinct if len(distinct) <= most else None
+
+
+def default_points(x: Array, name: str, step: float = 0.0) -> Array:
+    """The observed values if they are few, or else a grid over the bulk of them; x + step stays in the data."""
+    slack = 1e-9 * abs(step)
+    low, high = x.min() - min(step, 0.0), x.max() - max(step, 0.0)
+    if (distinct := few_values(x)) is not None:
+        points = distinct[(distinct >= low - slack) & (distinct <= high + slack)]
+    else:
+        inner = np.quantile(x, [0.025, 0.975])
+        start, stop = max(low, inner[0]), min(high, inner[1])
+        points = np.linspace(start, stop, GRID if start < stop else 0)
+        if len(points) and stop - start >= GRID - 1 and (x[:1000] == np.round(x[:1000])).all():
+            points = np.unique(np.clip(np.round(points), np.ceil(start), np.floor(stop)))
+    if not len(points):
+        raise DataError(
+            f"A step of {step:g} leaves the data, where {name} runs from {x.min():.4g} to {x.max():.4g}. Give a "
+            "smaller step=, or derivative=True."
+        )
+    return points
+
+
+def _tidy(values: Array) -> Array:
+    return (
+        values.astype(int) if (np.abs(values) < 1e15).all() and (values == np.round(values)).all() else values
+    )

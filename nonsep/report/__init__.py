@@ -1,0 +1,1 @@
+"""Tables, their renderers, and plots. Nothing here knows a model."""

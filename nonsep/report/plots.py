@@ -1,0 +1,114 @@
+"""Plots that stay legible in greyscale. matplotlib is imported only when one is drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nonsep._typing import Array
+from nonsep.report.frames import label
+
+_DASHES = ["-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3))]
+
+
+def _pyplot() -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib. Install it, or nonsep's 'plot' extra.") from error
+    return plt
+
+
+def axes(ax: Any = None) -> Any:
+    return _pyplot().subplots(figsize=(5.5, 3.8), layout="constrained")[1] if ax is None else ax
+
+
+def panels(count: int) -> tuple[Any, list[Any]]:
+    """A figure with `count` axes, two to a row."""
+    columns, rows = min(count, 2), (count + 1) // 2
+    figure = _pyplot().figure(figsize=(4.6 * columns, 3.4 * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def finish(ax: Any, xlabel: str, ylabel: str, legend: bool = False) -> Any:
+    ax.set_xlabel(xlabel, parse_math=False)
+    ax.set_ylabel(ylabel, parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    if legend:
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def curves(ax: Any, frames: Mapping[str, pd.DataFrame]) -> None:
+    """Lines with shaded bands. Each frame has estimate, ci_lower and ci_upper over a numeric index."""
+    for (name, frame), dash in zip(frames.items(), cycle(_DASHES), strict=False):
+        frame = frame.sort_index()
+        x = frame.index.to_numpy(float)
+        ax.plot(
+            x,
+            frame["estimate"],
+            color="black",
+            linestyle=dash,
+            linewidth=1.4,
+            label=name,
+            marker="o" * (len(x) < 2) or None,
+        )
+        band(ax, x, frame["ci_lower"], frame["ci_upper"])
+
+
+def band(ax: Any, x: Array, lower: Any, upper: Any) -> None:
+    ax.fill_between(x, lower, upper, color="black", alpha=0.15, linewidth=0)
+
+
+def lines(ax: Any, frame: pd.DataFrame) -> None:
+    for name, dash in zip(frame.columns, cycle(_DASHES), strict=False):
+        ax.plot(frame.index, frame[name], color="black", linestyle=dash, linewidth=1.2, label=name)
+
+
+def intervals(ax: Any, frame: pd.DataFrame, flagged: Array) -> None:
+    """Labelled estimates, one to a line, hollow where flagged."""
+    rows = np.arange(len(frame))
+    ax.hlines(rows, frame["ci_lower"], frame["ci_upper"], color="black", linewidth=1.2)
+    ax.scatter(frame["estimate"], rows, c=np.where(flagged, "white", "black"), edgecolors="black", zorder=3)
+    ax.axvline(0, color="0.6", linewidth=0.8)
+    ax.set_yticks(rows, [label(key) for key in frame.index], parse_math=False)
+    ax.set_ylim(len(frame) - 0.5, -0.5)
+
+
+def data_strip(ax: Any, values: Array) -> None:
+    """A low histogram along the bottom, which shows where the data lie."""
+    left, right = ax.get_xlim()
+    distinct = np.unique(values[:20_000])
+    if 1 < len(distinct) <= 60:
+        centres, counts = np.unique(values, return_counts=True)
+        width = max(0.6 * np.diff(centres).min(), (right - left) / 200)
+    else:
+        counts, edges = np.histogram(values, bins=50, range=(left, right))
+        centres, width = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
+    bottom, top = ax.get_ylim()
+    heights = 0.08 * counts / max(counts.max(), 1)
+    ax.bar(centres, heights, width, color="0.45", linewidth=0, transform=ax.get_xaxis_transform())
+    ax.set(xlim=(left, right), ylim=(bottom - 0.1 * (top - bottom), top))
+
+
+def hatch_outside(ax: Any, low: float, high: float) -> None:
+    """Mark the parts of the horizontal axis that the data do not support."""
+    left, right = ax.get_xlim()
+    for start, stop in ((left, low), (high, right)):
+        if stop > start:
+            ax.axvspan(start, stop, facecolor="none", edgecolor="0.75", hatch="///", linewidth=0, zorder=0)
+    ax.set_xlim(left, right)
+
+
+def mirrored_histogram(ax: Any, scores: Array, treated: Array, weights: Array) -> None:
+    """Scores of the treated above the axis, and of the untreated below."""
+    edges = np.linspace(0, 1, 41)
+    for name, rows, sign, shade in (("Treated", treated, 1, "0.35"), ("Untreated", ~treated, -1, "0.78")):
+        counts = np.histogram(scores[rows], edges, weights=weights[rows])[0]
+        ax.stairs(sign * counts, edges, fill=True, color=shade, label=name)
+    ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):,.0f}")
+    ax.set_xlim(0, 1)

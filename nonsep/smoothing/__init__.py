@@ -1,0 +1,1 @@
+"""Spline bases, penalized least squares and kernel regression, on arrays only."""

@@ -1,0 +1,104 @@
+"""Sets of piecewise polynomials: the one representation of every spline basis and fitted curve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import factorial
+from typing import Any
+
+import numpy as np
+
+from nonsep._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """Functions that are polynomial between shared breakpoints and in the two tails.
+
+    ``coef[d, piece, f]`` multiplies ``(x - origin[piece]) ** d`` in function ``f``. Piece 0 is the left tail,
+    with its origin at the first breakpoint; every other piece has its origin at its own left end.
+    """
+
+    breaks: Array
+    coef: Array
+
+    @classmethod
+    def with_linear_tails(cls, breaks: Array, spline: Any) -> Piecewise:
+        """Convert a vector-valued SciPy cubic spline, continuing it linearly beyond its ends."""
+        origins = np.r_[breaks[0], breaks]
+        coef = np.stack([spline(origins, nu=d) / factorial(d) for d in range(4)])
+        coef[2:, [0, -1]] = 0
+        return cls(breaks, coef)
+
+    @classmethod
+    def powers(cls, degree: int, centre: float = 0.0) -> Piecewise:
+        """The powers 0 to `degree` of ``x - centre``."""
+        return cls(np.array([centre]), np.repeat(np.eye(degree + 1)[:, None, :], 2, axis=1))
+
+    @classmethod
+    def hats(cls, grid: Array) -> Piecewise:
+        """Linear interpolation between values on a grid, constant beyond it."""
+        identity = np.eye(len(grid))
+        slopes = np.zeros((len(grid) + 1, len(grid)))
+        slopes[1:-1] = np.diff(identity, axis=0) / np.diff(grid)[:, None]
+        return cls(grid, np.stack([np.vstack([identity[0], identity]), slopes]))
+
+    @property
+    def width(self) -> int:
+        return self.coef.shape[2]
+
+    @cached_property
+    def _ramps(self) -> tuple[Array, Array, Array, Array]:
+        origins = np.r_[self.breaks[0], self.breaks][:, None]
+        low = np.r_[-np.inf, np.zeros(len(self.breaks))][:, None]
+        high = np.r_[0.0, np.diff(self.breaks), np.inf][:, None]
+        loadings = np.vstack([self.coef[1:].reshape(-1, self.width), self.coef[0, :1]])
+        return origins, low, high, np.ascontiguousarray(loadings.T)
+
+    def __call__(self, x: Array) -> Array:
+        """All functions at `x`, one row each. They must be continuous.
+
+        A continuous piecewise polynomial is a sum of powers of ramps, each clipped to one piece. That takes
+        a few vector operations and one matrix product, and unlike truncated powers it cancels no digits.
+        """
+        origins, low, high, loadings = self._ramps
+        pieces = len(origins)
+        ramps = np.empty((loadings.shape[1], len(x)))
+        ramps[-1] = 1
+        if len(self.coef) > 1:
+            first = np.subtract(x, origins, out=ramps[:pieces])
+            np.clip(first, low, high, out=first)
+            for start in range(pieces, len(ramps) - 1, pieces):
+                np.multiply(ramps[start - pieces : start], first, out=ramps[start : start + pieces])
+        return loadings @ ramps
+
+    def curve(self, weights: Array, x: Array) -> Array:
+        """One linear combination of the functions at `x`, without forming them all."""
+        if len(self.breaks) <= 24 and x.ndim == 1:  # counting is several times faster than bisection
+            piece = (x >= self.breaks[:, None]).sum(axis=0, dtype=np.uint8).astype(np.intp)
+        else:
+            piece = np.searchsorted(self.breaks, x, side="right")
+        coef = self.coef @ weights
+        offset = x - self._ramps[0].take(piece)
+        value = coef[-1].take(piece)
+        for row in coef[-2::-1]:
+            value *= offset
+            value += row.take(piece)
+        return value
+
+    @cached_property
+    def derivative(self) -> Piecewise:
+        if len(self.coef) == 1:
+            return Piecewise(self.breaks, np.zeros_like(self.coef))
+        return Piecewise(self.breaks, self.coef[1:] * np.arange(1, len(self.coef))[:, None, None])
+
+    @cached_property
+    def integral(self) -> Piecewise:
+        """The exact integrals from zero."""
+        exponents = np.arange(1, len(self.coef) + 1)
+        coef = np.concatenate([np.zeros_like(self.coef[:1]), self.coef / exponents[:, None, None]])
+        spans = np.diff(self.breaks) ** exponents[:, None]
+        coef[0, 2:] = np.cumsum(np.einsum("dp,dpf->pf", spans, coef[1:, 1:-1]), axis=0)
+        coef[0] -= Piecewise(self.breaks, coef)(np.zeros(1))[:, 0]
+        return Piecewise(self.breaks, coef)
