@@ -14,6 +14,7 @@ from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.models.control_function.model import ControlFunction
 from nonsep.models.gam.anova import anova
 from nonsep.models.gam.model import GAM
+from nonsep.models.mte.model import MTE
 from nonsep.report.cells import Latex
 from nonsep.report.compare import summary_col
 from nonsep.report.table import Table
@@ -22,6 +23,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "GAM",
+    "MTE",
     "ControlFunction",
     "ConvergenceError",
     "DataError",

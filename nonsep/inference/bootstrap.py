@@ -6,7 +6,7 @@ import numbers
 import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cloudpickle
@@ -32,6 +32,10 @@ class Draws:
     @property
     def failed(self) -> int:
         return sum(isinstance(fit, str) for fit in self.fits)
+
+    def map(self, part: Callable[[Any], Any]) -> Draws:
+        """The same draws, of a part of each fit."""
+        return replace(self, fits=[fit if isinstance(fit, str) else part(fit) for fit in self.fits])
 
     def evaluate(
         self, value: Callable[[Any, Array], Array], size: int, sampling: Sampling, reweight: bool

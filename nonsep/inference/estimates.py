@@ -142,7 +142,9 @@ class Estimates(Printable):
             )
         notes = [*self._shown.notes, *[BIAS_NOTE] * (bias_robust and self._is_corrected)]
         notes += [f"The {percent(1 - alpha)} intervals hold at all points at once."] * uniform
-        section = frame_section(shown, {"p-value": 3, "outside support": 3}, flagged=self._flags)
+        section = frame_section(
+            shown, {"p-value": 3, **dict.fromkeys(shown.columns[5:], 3)}, flagged=self._flags
+        )
         return Table(self._shown.title or self._shown.name, [section], frame, notes)
 
     def plot(

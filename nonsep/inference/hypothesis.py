@@ -13,6 +13,8 @@ from scipy.linalg import solve_triangular
 
 from nonsep._typing import Array
 from nonsep.errors import IdentificationError
+from nonsep.inference.bands import simulated_t
+from nonsep.inference.uncertainty import ROBUST, Uncertainty
 from nonsep.report.cells import Number, Section, number
 from nonsep.report.frames import frame_section
 from nonsep.report.table import Printable, Table
@@ -117,6 +119,16 @@ def smooth_test(
     t = rotation @ values[order] / error
     df = weights.sum() ** 2 / (weights @ (spread / np.outer(error, error)) ** 2 @ weights)
     return _from_chi2(null, float(df * weights @ t**2 / weights.sum()), float(df), df_denom)
+
+
+def inequality_test(
+    null: str, values: Array, uncertainty: Uncertainty, df: float, details: pd.DataFrame
+) -> HypothesisTest:
+    """Test that no value is negative. The p-value is exact where all are zero, and conservative elsewhere."""
+    error = np.sqrt(uncertainty.variance(ROBUST))
+    smallest = float((values / np.where(error > 0, error, np.inf)).min())
+    pvalue = float((simulated_t(uncertainty, ROBUST, df).min(axis=0) <= smallest).mean())
+    return HypothesisTest(null, smallest, len(values), pvalue, "min t", details=details)
 
 
 def unless_unidentified(test: Callable[..., HypothesisTest], *arguments: Any) -> HypothesisTest | None:

@@ -44,6 +44,10 @@ class Influence:
         """The uncertainty of ``functional @ coef``. A first axis of two gives each version its own."""
         return Linearized(self.sampling, {self.scores: functional @ self.loading})
 
+    def of_step(self, step: int, functional: Array) -> Linearized:
+        """The uncertainty of a linear function of an earlier step's parameters."""
+        return Linearized(self.sampling, {self.scores: both(functional @ self.step_loadings[step])})
+
     def of_rows(self, positions: Array) -> Linearized:
         """The uncertainty of some of the coefficients."""
         return Linearized(self.sampling, {self.scores: self.loading[:, positions]})
@@ -65,6 +69,12 @@ class Influence:
 @dataclass(frozen=True, eq=False)
 class _Constraints(Piece):
     slopes: Mapping[int, Array] = field(default_factory=dict)
+
+
+def of_deviations(sampling: Sampling, deviations: Array) -> Linearized:
+    """The uncertainty of the weighted sum of each row of `deviations`, which has a column for each observation."""
+    scores = Scores(lambda rows: [Piece(Panel(deviations[:, rows]))])
+    return Linearized(sampling, {scores: both(np.eye(len(deviations)))})
 
 
 def linearize(

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from nonsep._typing import Array, Rows
+from nonsep.smoothing.linalg import independent_columns
 from nonsep.smoothing.panel import BLOCK, Panel, row_blocks, stack
 
 
@@ -18,12 +19,18 @@ from nonsep.smoothing.panel import BLOCK, Panel, row_blocks, stack
 class Piece:
     """Some scores for a block of rows: columns times a residual, or the columns alone.
 
-    `edf` is the number of parameters behind the residual, for the small-sample factor.
+    `edf` is the number of parameters behind the residual, for the small-sample factor. `pooled` says
+    that a classical covariance may take the residual's variance to be constant.
     """
 
     columns: Panel
     residual: Array | None = None
     edf: float = 1.0
+    pooled: bool = True
+
+    @property
+    def is_classical(self) -> bool:
+        return self.pooled and self.residual is not None
 
 
 class Scores:
@@ -92,6 +99,17 @@ class Sampling:
             scores[0].meat = meat
         return meat
 
+    def likelihood_bread(self, inverse_information: Array, scores: Scores) -> Array:
+        """The map from likelihood scores to estimates. For a classical covariance it is adjusted, so that the
+        sandwich equals the inverse information while correlations with other scores are kept."""
+        if self.cov_type != "nonrobust":
+            return inverse_information
+        used = independent_columns(inverse_information)
+        root = np.linalg.cholesky(inverse_information[np.ix_(used, used)])
+        half = np.linalg.solve(root, inverse_information[used]).T
+        roots, vectors = np.linalg.eigh(half.T @ self.meat([scores]) @ half)
+        return half @ (vectors / np.sqrt(np.maximum(roots, 1e-8))) @ vectors.T @ half.T
+
     def _scaled(self, rows: Rows, pieces: list[Piece]) -> tuple[Panel, Array]:
         weight, panels = self.weights[rows], []
         for piece in pieces:
@@ -133,14 +151,14 @@ class Sampling:
             residuals = np.array([root * (0.0 if p.residual is None else p.residual) for p in pieces])
             gram += panel.cross(panel)
             products += residuals @ residuals.T
-            if any(piece.residual is None for piece in pieces):
+            if not all(piece.is_classical for piece in pieces):
                 scaled = self._scaled(rows, pieces)[0]
                 robust += scaled.cross(scaled)
         owner = np.repeat(np.arange(len(pieces)), [piece.columns.width for piece in pieces])
         root_df = np.sqrt([max(self.n - piece.edf, 1) for piece in pieces])
         order = np.ix_(position, position)
         meat = gram[order] * (products / np.outer(root_df, root_df))[np.ix_(owner, owner)]
-        plain = np.array([piece.residual is None for piece in pieces])[owner]
+        plain = np.array([not piece.is_classical for piece in pieces])[owner]
         return np.where(plain | plain[:, None], robust[order], meat) if plain.any() else meat
 
 

@@ -19,6 +19,7 @@ from nonsep.inference.sampling import Sampling
 
 M = TypeVar("M", bound="Model")
 FEW_CLUSTERS = 30
+WEAK = 10.0  # the first-stage F below which instruments get a warning
 
 
 class Model(ABC):

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from nonsep._typing import Array
-from nonsep.errors import DataError, NonsepError, listing, suggestion
+from nonsep.errors import Caution, DataError, NonsepError, listing, suggestion
 from nonsep.formula.columns import Column, Source
 from nonsep.formula.frame import Frame
+from nonsep.formula.spec import DesignSpec
+from nonsep.report.cells import FLAG
 
 FEW_VALUES = 30
 GRID = 25
@@ -104,6 +106,36 @@ def default_points(x: Array, name: str, step: float = 0.0) -> Array:
             "smaller step=, or derivative=True."
         )
     return points
+
+
+def regressors(spec: DesignSpec, sample: Frame) -> list[str]:
+    """The data columns that the terms use, other than as a control function's argument."""
+    parts = [part for term in spec.terms for part in term.parts[term.source.is_control :]]
+    return [name for name in sample.columns if any(name in part.inputs for part in parts)]
+
+
+def nudge(direction: Mapping[str, float], sample: Frame, at: Mapping[str, Array]) -> Any:
+    """The multiple of a direction over which to take a central difference: small, even beside a small value."""
+    sizes = []
+    for name, step in direction.items():
+        x = sample.columns[name].values
+        room = np.minimum(x.std(), np.abs(at[name])) if x.min() > 0 else x.std()
+        sizes.append(1e-5 * np.maximum(room, 1e-6 * x.std()) / abs(step))
+    return np.min(np.broadcast_arrays(*sizes), axis=0)
+
+
+def beyond_data(sample: Frame, frames: list[Frame]) -> tuple[Array, tuple[str, ...]]:
+    """Which points lie outside the range of a regressor, and a warning if any do."""
+    outside, ranges = np.zeros(frames[0].n, dtype=bool), []
+    for name, column in frames[0].columns.items():
+        if column.is_numeric and sample.columns[name].is_numeric:
+            low, high = sample.columns[name].values.min(), sample.columns[name].values.max()
+            values, slack = np.array([frame.columns[name].values for frame in frames]), 1e-9 * (high - low)
+            beyond = ((values < low - slack) | (values > high + slack)).any(axis=0)
+            outside |= beyond
+            ranges += [f"{name} runs from {low:.4g} to {high:.4g}"] * bool(beyond.any())
+    note = f"{FLAG} Extrapolated beyond the data, where {' and '.join(ranges)}. Splines continue as straight lines."
+    return outside, (Caution(note),) if ranges else ()
 
 
 def _tidy(values: Array) -> Array:

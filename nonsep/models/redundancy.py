@@ -21,20 +21,18 @@ class Reported:
 
     labels: list[str]
     positions: Array
-    original: Solution
+    null: Array
 
     @classmethod
     def of(cls, spec: DesignSpec, design: Design, fit: PenalizedFit) -> Reported:
         used = fit.used
         kept = {label: position for label, position in spec.positions(design).items() if used[position]}
-        return cls(list(kept), np.array(list(kept.values()), dtype=int), fit.solution)
+        return cls(list(kept), np.array(list(kept.values()), dtype=int), fit.solution.null)
 
-    def values(self, solution: Solution) -> Array:
-        """In a resample, NaN for a coefficient that it does not identify."""
-        values = solution.coef[0, self.positions]
-        if solution.null is self.original.null:
-            return values
-        return np.where(solution.null[self.positions].any(axis=1), np.nan, values)
+    def values(self, coef: Array, null: Array) -> Array:
+        """In a resample, whose `null` holds only what it has newly lost, NaN for what it does not identify."""
+        values = coef[self.positions]
+        return values if null is self.null else np.where(null[self.positions].any(axis=1), np.nan, values)
 
 
 def dropped_note(labels: list[str], where: str = "") -> list[str]:

@@ -15,11 +15,13 @@ from nonsep._typing import Array
 from nonsep.errors import Caution, announce, check_choice
 from nonsep.formula.restrictions import describe, read_restrictions
 from nonsep.inference import bootstrap, hypothesis
+from nonsep.inference.components import Components
 from nonsep.inference.estimates import Contrasts, Estimates, Presentation
 from nonsep.inference.hypothesis import HypothesisTest
+from nonsep.inference.influence import Influence
 from nonsep.inference.resampling import Job, PairsJob, Plan, Resampler
 from nonsep.inference.sampling import Sampling
-from nonsep.inference.uncertainty import PLAIN, Linearized, Resampled, both
+from nonsep.inference.uncertainty import PLAIN, ROBUST, Linearized, Resampled, both
 from nonsep.report.compare import Column
 from nonsep.report.table import Table
 
@@ -269,6 +271,24 @@ class Results(ABC):
             Presentation("Coefficients"),
         )
         return replace(estimates, _df=(self._df[PLAIN], self._df[PLAIN]))
+
+    def _test_components(
+        self, null: str, parts: Components, influence: Callable[[], Influence]
+    ) -> HypothesisTest:
+        """Test some terms of the outcome equation, whose solution is each state's `outcome`."""
+        tested = self._estimates(
+            pd.RangeIndex(len(parts.ranks)),
+            lambda state, _: state.outcome.apply(parts.matrix, check=False),
+            lambda: influence().of(parts.matrix),
+            Presentation(null),
+        )
+        return parts.test(null, tested._values[ROBUST], tested._uncertainty.cov(ROBUST), self._test_df)
+
+    def _like_this(self, other: R) -> R:
+        """Another fit on this sample, bootstrapped with the same draws if this one is."""
+        return (
+            other._resampled(self._draws.resampler.plan, self._draws.n_jobs, None) if self._draws else other
+        )
 
     def _equation(self, name: str) -> Estimates:
         check_choice("equation", name, dict.fromkeys(equation for equation, _ in self._labels))

@@ -99,6 +99,15 @@ def polynomial(degree: int, centre: float = 0.0) -> Basis:
     )
 
 
+def legendre(degree: int, low: float, high: float) -> Basis:
+    """Unpenalized Legendre polynomials on an interval, which stay far from collinear where powers do not."""
+    coef = np.zeros((degree + 1, 2, degree + 1))
+    for order, unit in enumerate(np.eye(degree + 1)):
+        powers = np.polynomial.legendre.leg2poly(unit)
+        coef[: order + 1, :, order] = (powers / ((high - low) / 2) ** np.arange(order + 1))[:, None]
+    return replace(polynomial(degree), functions=Piecewise(np.array([(low + high) / 2]), coef))
+
+
 def _split(kind: str, functions: Piecewise, line: Array, root: Array) -> Basis:
     """Diagonalise the penalty ``root'root``, whose null space is the constant and `line`."""
     unit = np.ones(len(line))

@@ -11,6 +11,8 @@ from nonsep._typing import Array
 from nonsep.smoothing.linalg import inverse, inverse_and_logdet
 
 _SCAN = np.linspace(0, 1, 81)
+LIGHTER = 30.0  # an undersmoothed fit divides each penalty by at least this
+SPARED = 4  # and shrinks this many of a term's wiggly directions by half at most
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,9 +204,5 @@ def undersmoothed(ridge: Ridge, rho: Array) -> Array:
     caps = []
     for span in ridge.spans:
         roots = np.linalg.eigvalsh(variance[span, span])
-        caps.append(-np.log(max(roots[min(CAP, len(roots) - 1)], 1e-14 * roots[-1])))
-    return np.maximum(np.minimum(rho - np.log(FRACTION), caps), np.minimum(rho, low))
-
-
-FRACTION = 10.0
-CAP = 3
+        caps.append(-np.log(max(roots[min(SPARED, len(roots)) - 1], 1e-14 * roots[-1])))
+    return np.maximum(np.minimum(rho - np.log(LIGHTER), caps), np.minimum(rho, low))

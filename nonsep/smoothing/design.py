@@ -14,7 +14,7 @@ from scipy import sparse
 from nonsep._typing import Array, Rows
 from nonsep.smoothing.bases import Basis
 from nonsep.smoothing.panel import BLOCK, SPARSE_BLOCK, Panel, row_blocks
-from nonsep.smoothing.piecewise import Piecewise
+from nonsep.smoothing.piecewise import Functions
 
 WIDEST_DENSE_TERM = 64
 
@@ -64,7 +64,7 @@ class Expansion:
     """Basis functions of a variable. A `key` marks a generated variable, which each refit replaces."""
 
     x: Array
-    functions: Piecewise
+    functions: Functions
     key: str | None = None
 
     @property
@@ -193,9 +193,14 @@ class Design:
                 slope += _contribution(Term("", (derivative, *term.factors[1:])), coef[span], rows)
         return slope
 
-    def means(self, weights: Array) -> Array:
-        total = sum(self.panel(rows).total(weights[rows]) for rows in self.blocks(weights))
-        return total / weights.sum() + self.shift
+    def total(self, weights: Array, shifted: bool = False) -> Array:
+        """``X.T @ weights``."""
+        total = sum((self.panel(rows).total(weights[rows]) for rows in self.blocks()), np.zeros(self.width))
+        return total if shifted else total + self.shift * weights.sum()
+
+    def columns(self, terms: Iterable[int]) -> Array:
+        """The positions of some terms' columns, in the order of the terms."""
+        return np.array([i for term in terms for i in range(self.width)[self.slices[term]]], dtype=int)
 
     def toarray(self) -> Array:
         """All columns, one row per observation. For small designs only."""

@@ -5,11 +5,25 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from math import factorial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from nonsep._typing import Array
+
+
+class Functions(Protocol):
+    """A set of functions of one variable."""
+
+    @property
+    def width(self) -> int: ...
+
+    @property
+    def derivative(self) -> Functions: ...
+
+    def __call__(self, x: Array) -> Array: ...
+
+    def curve(self, weights: Array, x: Array) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +106,9 @@ class Piecewise:
         if len(self.coef) == 1:
             return Piecewise(self.breaks, np.zeros_like(self.coef))
         return Piecewise(self.breaks, self.coef[1:] * np.arange(1, len(self.coef))[:, None, None])
+
+    def less(self, constants: Array) -> Piecewise:
+        return Piecewise(self.breaks, np.concatenate([self.coef[:1] - constants, self.coef[1:]]))
 
     @cached_property
     def integral(self) -> Piecewise:

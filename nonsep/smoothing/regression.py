@@ -10,7 +10,7 @@ import numpy as np
 from nonsep._typing import Array
 from nonsep.smoothing.design import Design
 from nonsep.smoothing.moments import Moments, cross_products
-from nonsep.smoothing.penalized import PenalizedFit, Solution, solve
+from nonsep.smoothing.penalized import PenalizedFit, Solution, solve, unshifted
 
 
 def regress(
@@ -22,6 +22,20 @@ def regress(
     if method == "series":
         return _series(design, moments, y, weights, n, resampled)
     return solve(design, moments, n, method, resampled=resampled)
+
+
+class Projection:
+    """Least-squares residuals of any variable on one design, with its splines unpenalized."""
+
+    def __init__(self, design: Design, weights: Array) -> None:
+        self._design, self._weights = design, weights
+        fit = solve(design, cross_products(design, np.zeros(design.n), weights), design.n, "none")
+        self._bread = unshifted(fit.bread[0], design.shift)
+
+    def residuals(self, values: Array) -> Array:
+        return values - self._design.predict(
+            self._bread @ self._design.total(self._weights * values, shifted=True)
+        )
 
 
 def leave_one_out(design: Design, y: Array, weights: Array, fits: list[PenalizedFit]) -> Array:

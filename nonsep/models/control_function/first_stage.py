@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -136,11 +137,6 @@ def first_stage_of(results: ControlFunctionResults) -> FirstStageResults | Joint
     if draws and draws.resampler.plan.kind == "wild":
         draws = None
 
-    def drawn(pick: Callable[[State], Any]) -> Any:
-        return draws and replace(
-            draws, fits=[fit if isinstance(fit, str) else pick(fit) for fit in draws.fits]
-        )
-
     stages = {}
     for regressor, stage in zip(model._roles.endogenous, model._stages, strict=True):
         name, key = regressor.expr.label, regressor.key
@@ -153,7 +149,7 @@ def first_stage_of(results: ControlFunctionResults) -> FirstStageResults | Joint
         stages[name] = FirstStageResults(
             model._explaining(name, regression.y),
             results._sampling,
-            drawn(lambda fit, key=key: State(fit.stages[key], {})),  # type: ignore[misc]
+            draws and draws.map(partial(_stage_state, key)),
             (*notes, *first.notes),
             stage.spec,
             regression,
@@ -162,11 +158,15 @@ def first_stage_of(results: ControlFunctionResults) -> FirstStageResults | Joint
         )
     if len(stages) == 1:
         return stages[name]
-    joint = drawn(lambda fit: [State(solution, {}) for solution in fit.stages.values()])
+    joint = draws and draws.map(lambda state: [_stage_state(key, state) for key in state.stages])
     notes = tuple(note for stage in stages.values() for note in stage.notes)
     return JointFirstStageResults(
         model._explaining(", ".join(stages), model._y), results._sampling, joint, notes, stages
     )
+
+
+def _stage_state(key: str, state: State) -> State:
+    return State(state.stages[key], {})
 
 
 def strength_section(diagnostics: pd.DataFrame) -> Section:

@@ -21,9 +21,9 @@ from nonsep.models.control_function.first_stage import FirstStageResults, JointF
 from nonsep.models.control_function.stages import FirstStages
 from nonsep.models.gam import checks, effects, summary
 from nonsep.models.gam.anova import anova
-from nonsep.models.gam.queries import Query, nudge, numeric_regressor
+from nonsep.models.gam.queries import Query, numeric_regressor
 from nonsep.models.gam.results import GAMResults
-from nonsep.models.points import read_numbers
+from nonsep.models.points import nudge, read_numbers
 from nonsep.report.table import Table
 from nonsep.smoothing.design import Computed, Term
 
@@ -201,7 +201,7 @@ class ControlFunctionResults(GAMResults):
         fit = self._model._second_stage(
             terms, self._first, self._sampling, self._regression.method, self._shared_notes
         )
-        return fit._resampled(self._draws.resampler.plan, self._draws.n_jobs, None) if self._draws else fit
+        return self._like_this(fit)
 
     @cached_property
     def _nested(self) -> dict[str, ControlFunctionResults]:

@@ -18,10 +18,9 @@ from nonsep.models.control_function.roles import Endogenous
 from nonsep.models.control_function.stock_yogo import critical_values
 from nonsep.models.control_function.strength import Instruments
 from nonsep.models.gam.estimator import Regression
+from nonsep.models.model import WEAK
 from nonsep.models.points import few_values
 from nonsep.smoothing.linalg import independent_columns
-
-WEAK = 10.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,13 +9,20 @@ from typing import Any
 import numpy as np
 
 from nonsep._typing import Array
-from nonsep.errors import Caution, DataError, NonsepError, check_choice
+from nonsep.errors import DataError, NonsepError, check_choice
 from nonsep.formula.columns import Column
 from nonsep.formula.frame import Frame
 from nonsep.formula.spec import DesignSpec
 from nonsep.models.gam.effects import Signed
-from nonsep.models.points import default_points, is_frame, read_numbers, read_points
-from nonsep.report.cells import FLAG
+from nonsep.models.points import (
+    beyond_data,
+    default_points,
+    is_frame,
+    nudge,
+    read_numbers,
+    read_points,
+    regressors,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +37,6 @@ class Query:
     change: str  # in words
 
 
-def regressors(spec: DesignSpec, sample: Frame) -> list[str]:
-    """The data columns that the terms use, other than as a control function's argument."""
-    parts = [part for term in spec.terms for part in term.parts[term.source.is_control :]]
-    return [name for name in sample.columns if any(name in part.inputs for part in parts)]
-
-
 def numeric_regressor(name: Any, spec: DesignSpec, sample: Frame) -> str:
     check_choice("regressor", name, regressors(spec, sample))
     if not sample.columns[name].is_numeric:
@@ -43,16 +44,6 @@ def numeric_regressor(name: Any, spec: DesignSpec, sample: Frame) -> str:
             f"{name} holds labels, so it has no step. Make it a 0/1 column, or compare levels with asf(at=)."
         )
     return name
-
-
-def nudge(direction: Mapping[str, float], sample: Frame, at: Mapping[str, Array]) -> Any:
-    """The multiple of a direction over which to take a central difference: small, even beside a small value."""
-    sizes = []
-    for name, step in direction.items():
-        x = sample.columns[name].values
-        room = np.minimum(x.std(), np.abs(at[name])) if x.min() > 0 else x.std()
-        sizes.append(1e-5 * np.maximum(room, 1e-6 * x.std()) / abs(step))
-    return np.min(np.broadcast_arrays(*sizes), axis=0)
 
 
 def read_query(
@@ -114,17 +105,3 @@ def read_query(
             else f"{next(iter(direction))}, as a derivative"
         )
     return Query(points, direction, signed, outside, notes, change)
-
-
-def beyond_data(sample: Frame, frames: list[Frame]) -> tuple[Array, tuple[str, ...]]:
-    """Which points lie outside the range of a regressor, and a warning if any do."""
-    outside, ranges = np.zeros(frames[0].n, dtype=bool), []
-    for name, column in frames[0].columns.items():
-        if column.is_numeric and sample.columns[name].is_numeric:
-            low, high = sample.columns[name].values.min(), sample.columns[name].values.max()
-            values, slack = np.array([frame.columns[name].values for frame in frames]), 1e-9 * (high - low)
-            beyond = ((values < low - slack) | (values > high + slack)).any(axis=0)
-            outside |= beyond
-            ranges += [f"{name} runs from {low:.4g} to {high:.4g}"] * bool(beyond.any())
-    note = f"{FLAG} Extrapolated beyond the data, where {' and '.join(ranges)}. Splines continue as straight lines."
-    return outside, (Caution(note),) if ranges else ()

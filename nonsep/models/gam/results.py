@@ -15,15 +15,16 @@ from nonsep.errors import Caution, IdentificationError, NonsepError, announce, c
 from nonsep.formula.frame import Frame
 from nonsep.formula.grammar import parse
 from nonsep.formula.spec import DesignSpec
+from nonsep.inference.components import components
 from nonsep.inference.estimates import Estimates, Presentation
 from nonsep.inference.hypothesis import HypothesisTest, unless_unidentified
 from nonsep.inference.influence import Influence
 from nonsep.inference.resampling import Job, Resampler
-from nonsep.inference.uncertainty import ROBUST, Linearized
+from nonsep.inference.uncertainty import Linearized
 from nonsep.models.gam import checks, effects, summary
 from nonsep.models.gam.estimator import Regression, State, WildJob
-from nonsep.models.gam.queries import Query, read_query, regressors
-from nonsep.models.points import few_values, index_of, read_numbers
+from nonsep.models.gam.queries import Query, read_query
+from nonsep.models.points import few_values, index_of, read_numbers, regressors
 from nonsep.models.prediction import Predicting
 from nonsep.models.redundancy import Reported, extrapolation_notes
 from nonsep.report import plots
@@ -212,7 +213,7 @@ class GAMResults(Predicting):
         return [("", label) for label in self._reported.labels]
 
     def _coefficient_values(self, state: State) -> Array:
-        return self._reported.values(state.outcome)
+        return self._reported.values(state.outcome.coef[0], state.outcome.null)
 
     def _coefficient_influence(self) -> Linearized:
         return self._influence.of_rows(self._reported.positions)
@@ -308,14 +309,8 @@ class GAMResults(Predicting):
         )
 
     def _test_terms(self, null: str, terms: Sequence[int], skip: int = 0) -> HypothesisTest:
-        parts = checks.components(self._regression.design, self._regression.fit, terms, skip)
-        tested = self._estimates(
-            pd.RangeIndex(len(parts.ranks)),
-            lambda state, _: state.outcome.apply(parts.matrix, check=False),
-            lambda: self._influence.of(parts.matrix),
-            Presentation(null),
-        )
-        return parts.test(null, tested._values[ROBUST], tested._uncertainty.cov(ROBUST), self._test_df)
+        parts = components(self._regression.design, self._regression.fit, terms, skip)
+        return self._test_components(null, parts, lambda: self._influence)
 
     @cached_property
     def _smooth_tests(self) -> dict[str, HypothesisTest | None]:

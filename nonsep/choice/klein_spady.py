@@ -1,0 +1,85 @@
+"""Klein and Spady's (1993) leave-one-out likelihood, binned, with its exact gradient."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import minimize
+
+from nonsep._typing import Array
+from nonsep.errors import ConvergenceError
+from nonsep.smoothing.design import Design
+from nonsep.smoothing.kernel import convolve, gaussian
+
+CELLS = 3  # grid cells to a bandwidth
+FARTHEST = 10_000  # cells from the centre; outliers beyond it share the last cell
+PRIOR = 0.02  # pseudo-observations of each choice beside every row, so that no probability is 0 or 1
+
+# Quadratic B-spline binning makes the likelihood differentiable. It adds a variance of 1/4 at each end.
+_KERNEL = gaussian(np.sqrt(CELLS**2 - 0.5))
+_KERNEL /= _KERNEL.max()
+_NEAR = _KERNEL[len(_KERNEL) // 2 + np.subtract.outer(np.arange(3), np.arange(3))]
+_OFFSETS = np.arange(3)[:, None]
+
+
+def log_likelihood(index: Array, treated: Array, weights: Array) -> tuple[float, Array]:
+    """The likelihood at a bandwidth of one, and its derivative with respect to each row's index.
+
+    A row's own weight is left out of its probability, which in a resample removes all its copies.
+    """
+    position = np.clip(index * CELLS, -FARTHEST, FARTHEST)
+    nearest = np.rint(position)
+    gap = position - nearest
+    shares = np.array([0.5 * (0.5 - gap) ** 2, 0.75 - gap**2, 0.5 * (0.5 + gap) ** 2])
+    slopes = np.array([gap - 0.5, -2 * gap, gap + 0.5])
+    cell = (nearest - nearest.min()).astype(np.intp) + _OFFSETS
+    # The two choices lie end to end on one grid, far enough apart not to blur into each other.
+    length = int(cell.max()) + len(_KERNEL)
+    own = cell + length * treated.astype(np.intp)
+    other = 2 * cell + length - own
+
+    def smoothed(cells: Array, values: Array) -> Array:
+        return convolve(np.bincount(cells.ravel(), (shares * values).ravel(), 2 * length), _KERNEL)
+
+    density = smoothed(own, weights)
+    near_own, near_other = density.take(own) - weights * (_NEAR @ shares), density.take(other)
+    same = np.maximum((shares * near_own).sum(axis=0), 0) + PRIOR
+    total = same + (shares * near_other).sum(axis=0) + PRIOR
+    by_other = -weights / total
+    by_same = weights / same + by_other
+    pull = smoothed(own, by_same) + smoothed(other, by_other)
+    moves = (
+        by_same * (near_own - weights * (_NEAR @ shares)) + by_other * near_other + weights * pull.take(own)
+    )
+    return float(weights @ np.log(same / total)), CELLS * (slopes * moves).sum(axis=0) * (
+        np.abs(position) < FARTHEST
+    )
+
+
+def klein_spady(
+    design: Design, treated: Array, weights: Array, start: Array, axes: Array, bandwidth: float
+) -> tuple[Array, float, float]:
+    """Coefficients of the shifted columns, bandwidth and likelihood, chosen jointly.
+
+    The coefficients move from `start` along `axes`, each about one standard error long. The bandwidth stays
+    within a factor of five of the pilot `bandwidth`.
+    """
+    used = slice(None) if weights.all() else np.flatnonzero(weights)
+    chosen, weight = treated[used], weights[used]
+    stretch = 0.3  # the usual standard error of the log bandwidth
+
+    def loss(theta: Array) -> tuple[float, Array]:
+        coef = (start + axes @ theta[1:]) / (bandwidth * np.exp(stretch * theta[0]))
+        index = (design.predict(coef) - design.shift @ coef)[used]
+        value, slopes = log_likelihood(index, chosen, weight)
+        by_row = np.zeros(design.n)
+        by_row[used] = slopes / (bandwidth * np.exp(stretch * theta[0]))
+        return -value, -np.r_[-stretch * slopes @ index, design.total(by_row, shifted=True) @ axes]
+
+    bounds = [(-np.log(5) / stretch, np.log(5) / stretch)] + [(None, None)] * axes.shape[1]
+    options = {"gtol": 1e-5, "ftol": 1e-14, "maxiter": 500, "maxcor": 30}
+    found = minimize(loss, np.zeros(len(bounds)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    if np.abs(found.jac[1:]).max(initial=0) > 0.05:
+        raise ConvergenceError(
+            "Klein-Spady did not converge. Try choice='mixture', or normalise another covariate."
+        )
+    return start + axes @ found.x[1:], bandwidth * float(np.exp(stretch * found.x[0])), -float(found.fun)

@@ -1,0 +1,49 @@
+"""A smooth term's coefficients as components, smoothest first, for testing that the term is zero."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nonsep._typing import Array
+from nonsep.inference.hypothesis import HypothesisTest, smooth_test, wald_test
+from nonsep.inference.uncertainty import ROBUST
+from nonsep.smoothing.design import Design
+from nonsep.smoothing.penalized import PenalizedFit
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """A map from coefficients to the components of some terms, and each one's rank in smoothness."""
+
+    matrix: Array
+    ranks: list[int]
+    classical: Array
+
+    def test(self, null: str, values: Array, cov: Array, df_denom: float) -> HypothesisTest:
+        if set(self.ranks) <= {1}:
+            return wald_test(null, values, cov, df_denom)
+        return smooth_test(null, values, cov, self.classical, self.ranks, df_denom)
+
+
+def components(design: Design, fit: PenalizedFit, terms: Sequence[int], skip: int = 0) -> Components:
+    """The components of these terms, less the first `skip` of each smooth's: 1 leaves out its straight line."""
+    blocks, ranks = [np.empty((0, design.width))], []
+    for index in terms:
+        span, smooth = design.slices[index], design.terms[index].smooth
+        directions = np.hstack(fit.directions(index))[span]
+        directions = directions / np.linalg.norm(directions, axis=0)
+        count = directions.shape[1]
+        if smooth and not smooth.constant:  # a shift in level is no component
+            directions = np.c_[directions, smooth.basis.unit]
+        block = np.zeros((count, design.width))
+        block[:, span] = np.linalg.pinv(directions)[:count] if smooth else directions.T
+        if smooth and skip:
+            lines = np.c_[smooth.basis.unit, smooth.basis.free[:, :1]]
+            block = block[np.abs(block[:, span] @ lines).max(axis=1) < 1e-6]
+        blocks.append(block)
+        ranks += range(1, len(block) + 1) if smooth and smooth.basis.wiggly.size else [1] * len(block)
+    matrix = np.vstack(blocks)
+    return Components(matrix, ranks, matrix @ fit.bread[ROBUST] @ matrix.T)

@@ -1,0 +1,72 @@
+"""Which values of u the data can speak to, and the flags on what goes beyond them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from nonsep._typing import Array
+from nonsep.errors import Caution, IdentificationError
+from nonsep.formula.columns import Column
+from nonsep.models.points import few_values
+from nonsep.report.cells import FLAG
+
+TOLERATED = 0.01  # the share of a parameter's weight that may lie outside the support without a flag
+FEW = 5  # instruments with this many joint values, or fewer, are discrete
+
+
+@dataclass(frozen=True)
+class Support:
+    """The scores that both the treated and the untreated have. `cells` counts a discrete instrument's values."""
+
+    low: float
+    high: float
+    cells: int | None
+
+    @classmethod
+    def of(
+        cls, score: Array, treated: Array, window: tuple[float, float], instruments: list[Column]
+    ) -> Support:
+        inside = (window[0] <= score) & (score <= window[1])
+        arms = [score[inside & (treated == arm)] for arm in (0, 1)]
+        low, high = (max(arm.min(initial=1) for arm in arms), min(arm.max(initial=0) for arm in arms))
+        if not low < high:
+            raise IdentificationError(
+                "The treated and the untreated have no range of scores in common, so there is nobody to compare. "
+                "Trim less, or remove the variables that all but determine the choice."
+            )
+        cells = None
+        if instruments and all(few_values(column.codes, FEW) is not None for column in instruments):
+            cells = len(
+                pd.DataFrame({i: column.codes for i, column in enumerate(instruments)}).drop_duplicates()
+            )
+        return cls(float(low), float(high), cells if cells and cells <= FEW else None)
+
+    def grid(self) -> Array:
+        points = np.arange(1, 40) / 40
+        points = points[(self.low <= points) & (points <= self.high)]
+        return points if len(points) >= 8 else np.linspace(self.low, self.high, 11)
+
+    def flags(self, outside: Array, between: Array | bool = True) -> tuple[Array, tuple[str, ...]]:
+        """Flags and notes for rows with these shares of weight `outside` the support, or that need u `between`
+        a discrete instrument's values. Where the support all but fills [0, 1], a flag is not also a warning."""
+        beyond, coarse = outside > TOLERATED, np.broadcast_to(between, outside.shape) & bool(self.cells)
+        notes: list[str] = []
+        if beyond.any():
+            note = (
+                f"{FLAG} Extrapolated: these rest on the MTE outside the common support of the score, "
+                f"[{self.low:.3f}, {self.high:.3f}], where the functional form supplies it and the data do not."
+            )
+            serious = outside.max() > 5 * TOLERATED and max(self.low, 1 - self.high) > TOLERATED
+            notes.append(Caution(note) if serious else note)
+        if coarse.any():
+            notes.append(
+                Caution(
+                    f"{FLAG} Extrapolated: the instruments take only {self.cells} values, which identify the average "
+                    "effect on those they move (IV). Anything finer rests on the functional form and on additive "
+                    "covariates."
+                )
+            )
+        return beyond | coarse, tuple(notes)

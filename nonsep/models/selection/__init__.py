@@ -1,0 +1,1 @@
+"""The binary choice equation that `MTE` and `ExtendedRoy` share."""

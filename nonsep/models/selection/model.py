@@ -1,0 +1,85 @@
+"""Reading a formula of the form ``outcome ~ covariates | treatment ~ instruments``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import ClassVar
+
+import numpy as np
+
+from nonsep._typing import Array
+from nonsep.errors import DataError, FormulaError, listing
+from nonsep.formula.expressions import Scope
+from nonsep.formula.frame import Frame
+from nonsep.formula.grammar import Formula
+from nonsep.formula.tokens import Expr
+from nonsep.models.model import Model
+
+
+class SelectionModel(Model):
+    """A model with a binary treatment, named after the bar."""
+
+    _roles: ClassVar[tuple[str, ...]]
+
+    def _read(self, formula: Formula, scope: Scope) -> Iterable[Expr]:
+        name = type(self).__name__
+        formula.allow_roles(name, *self._roles)
+        if len(formula.stages) != 1 or len(formula.stages[0].endogenous) != 1:
+            raise FormulaError(f"{name} needs one treatment, named after a bar: 'y ~ x | d ~ z'.")
+        if not formula.intercept:
+            raise FormulaError(f"Each potential outcome of {name} has an intercept. Remove the 0 or -1.")
+        (self._treatment,) = formula.stages[0].endogenous
+        for term in formula.all_terms:
+            if term.is_control:
+                raise FormulaError(
+                    f"{term.label} belongs to ControlFunction. {name} corrects for selection by itself."
+                )
+            if any(scope.bind(expr).inputs >= scope.bind(self._treatment).inputs for expr in term.regressors):
+                raise FormulaError(
+                    f"{term.label} uses the treatment {self._treatment.label}, which stands only between | and ~. "
+                    "Remove the term: each choice already has an outcome equation of its own."
+                )
+        covariates = {term.identity for term in formula.terms}
+        self._instruments = tuple(term for term in formula.stages[0].terms if term.identity not in covariates)
+        for term in formula.terms:
+            if "outcome_only" in term.roles and any(
+                t.identity == term.identity for t in formula.stages[0].terms
+            ):
+                raise FormulaError(
+                    f"{term.label} is outcome_only(), but also stands after the bar. Keep one."
+                )
+        return [self._treatment]
+
+    def _prepare(self) -> None:
+        variable, name = self._vocabulary.variables[self._treatment], self._treatment.label
+        values = variable.values(self._sample.frame)
+        found = variable.levels if variable.levels is not None else np.unique(values).tolist()
+        if len(found) == 1:
+            raise DataError(
+                f"{name} is {found[0]!r} in every row. The model needs both treated and untreated people."
+            )
+        if sorted(found, key=str) not in ([0, 1], [False, True]):
+            shown = [
+                f"{value:g}"
+                if isinstance(value, float)
+                else f'"{value}"'
+                if isinstance(value, str)
+                else str(value)
+                for value in found
+            ]
+            treated = next(
+                (text for text in shown if text.strip('"').lower() in ("yes", "true", "treated")), shown[-1]
+            )
+            raise DataError(
+                f"The treatment {name} must be 0/1 or True/False, but takes the values {listing(shown, 6)}. Say which "
+                f"is treated, as in I({name} == {treated})."
+            )
+        self._treated = self._treatment_in(self._sample.frame)
+
+    def _treatment_in(self, frame: Frame) -> Array:
+        variable = self._vocabulary.variables[self._treatment]
+        values = variable.values(frame)
+        treated = values[0] if variable.levels is None else np.array(variable.levels, dtype=float)[values]
+        if ((treated != 0) & (treated != 1)).any():
+            raise DataError(f"The treatment {variable.label} must be 0 or 1.")
+        return treated
