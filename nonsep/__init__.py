@@ -15,6 +15,8 @@ from nonsep.models.control_function.model import ControlFunction
 from nonsep.models.gam.anova import anova
 from nonsep.models.gam.model import GAM
 from nonsep.models.mte.model import MTE
+from nonsep.models.roy.earnings import discounted_earnings
+from nonsep.models.roy.model import ExtendedRoy
 from nonsep.report.cells import Latex
 from nonsep.report.compare import summary_col
 from nonsep.report.table import Table
@@ -28,6 +30,7 @@ __all__ = [
     "ConvergenceError",
     "DataError",
     "Estimates",
+    "ExtendedRoy",
     "FormulaError",
     "HypothesisTest",
     "IdentificationError",
@@ -38,5 +41,6 @@ __all__ = [
     "anova",
     "datasets",
     "difference",
+    "discounted_earnings",
     "summary_col",
 ]

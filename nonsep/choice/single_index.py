@@ -114,6 +114,16 @@ def fit_spline_link(
     return replace(link, params=_fit_link(link, outline).at)
 
 
+def index_probit(index: Array, treated: Array, weights: Array) -> tuple[float, float]:
+    """The intercept and slope of a probit on the index alone."""
+    outline = _outline(index, treated, weights)
+    knots = np.array([-1, 1]) * index.std()
+    low, high = _fit_link(
+        SplineProbit(np.array([-1.0, 1.0]), functions=cubic_regression(knots).functions), outline
+    ).at
+    return float(low + high) / 2, float((high - low) / np.ptp(knots))
+
+
 def _principal_axes(bread: Array, coef: Array, fixed: int) -> Array:
     """Directions that the normalised coefficients can move in, each about one probit standard error long."""
     normalise = np.eye(len(coef))

@@ -1,6 +1,16 @@
 """Seeded simulators that also give the true effects."""
 
 from nonsep.datasets.control_function import ControlFunctionSample, schooling, sorting
+from nonsep.datasets.roy import RoySample, extended_roy
 from nonsep.datasets.treatment import SelectionSample, roy_example, selection
 
-__all__ = ["ControlFunctionSample", "SelectionSample", "roy_example", "schooling", "selection", "sorting"]
+__all__ = [
+    "ControlFunctionSample",
+    "RoySample",
+    "SelectionSample",
+    "extended_roy",
+    "roy_example",
+    "schooling",
+    "selection",
+    "sorting",
+]

@@ -14,6 +14,7 @@ from nonsep.formula.columns import Column, Source
 from nonsep.formula.frame import Frame
 from nonsep.formula.spec import DesignSpec
 from nonsep.report.cells import FLAG
+from nonsep.report.frames import label
 
 FEW_VALUES = 30
 GRID = 25
@@ -136,6 +137,27 @@ def beyond_data(sample: Frame, frames: list[Frame]) -> tuple[Array, tuple[str, .
             ranges += [f"{name} runs from {low:.4g} to {high:.4g}"] * bool(beyond.any())
     note = f"{FLAG} Extrapolated beyond the data, where {' and '.join(ranges)}. Splines continue as straight lines."
     return outside, (Caution(note),) if ranges else ()
+
+
+def settings(spec: DesignSpec, sample: Frame, at: Any) -> tuple[dict[str, Frame], Array, tuple[str, ...]]:
+    """The sample with covariates set to each row of `at`, by description; which are beyond the data; and notes."""
+    if at is None:
+        return {"": sample}, np.zeros(1, dtype=bool), ()
+    points = read_points(at, regressors(spec, sample))
+    keys = [key if isinstance(key, tuple) else (key,) for key in index_of(points)]
+    names = [
+        ", ".join(f"{name}={label(value)}" for name, value in zip(points.columns, key, strict=True))
+        for key in keys
+    ]
+    if len(set(names)) < len(names):
+        raise NonsepError("at repeats a row.")
+    beyond, notes = beyond_data(sample, [points])
+    note = f"At {names[0] if len(names) == 1 else 'given covariates'}, with the other variables as in the sample."
+    return (
+        {name: sample.assign(broadcast(points, i, sample.n)) for i, name in enumerate(names)},
+        beyond,
+        (note, *notes),
+    )
 
 
 def _tidy(values: Array) -> Array:

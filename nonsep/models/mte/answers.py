@@ -20,43 +20,16 @@ from nonsep.models.mte.estimator import State
 from nonsep.models.mte.policy import Policy, movement
 from nonsep.models.mte.weighting import Below, Weighting
 from nonsep.models.points import (
-    beyond_data,
-    broadcast,
     few_values,
-    index_of,
-    read_points,
     read_shares,
-    regressors,
+    settings,
 )
-from nonsep.report.frames import label
 
 if TYPE_CHECKING:
     from nonsep.models.mte.results import MTEResults
 
 Rows = Mapping[str, Mapping[int, float]]  # each row of a table as a sum of parameters, by their positions
 GRID = 501
-
-
-def settings(results: MTEResults, at: Any) -> tuple[dict[str, Frame], Array, tuple[str, ...]]:
-    """The sample with covariates set to each row of `at`, by description; which are beyond the data; and notes."""
-    sample = results._model._sample.frame
-    if at is None:
-        return {"": sample}, np.zeros(1, dtype=bool), ()
-    points = read_points(at, regressors(results._spec, sample))
-    keys = [key if isinstance(key, tuple) else (key,) for key in index_of(points)]
-    names = [
-        ", ".join(f"{name}={label(value)}" for name, value in zip(points.columns, key, strict=True))
-        for key in keys
-    ]
-    if len(set(names)) < len(names):
-        raise NonsepError("at repeats a row.")
-    beyond, notes = beyond_data(sample, [points])
-    note = f"At {names[0] if len(names) == 1 else 'given covariates'}, with the other variables as in the sample."
-    return (
-        {name: sample.assign(broadcast(points, i, sample.n)) for i, name in enumerate(names)},
-        beyond,
-        (note, *notes),
-    )
 
 
 def curve(
@@ -71,7 +44,7 @@ def curve(
     """`curves` gives, for points u, the parts of each named curve: an outcome, its scale, and functions."""
     support = results._support
     points = support.grid() if u is None else read_shares(u, along)
-    frames, beyond, notes = settings(results, at)
+    frames, beyond, notes = settings(results._spec, results._model._sample.frame, at)
     pieces, keys = [], []
     for place, frame in frames.items():
         layout = results._population(frame)(results._state, results._sampling.weights).layout
@@ -116,7 +89,7 @@ def parameters(
     describe: Callable[[Weighting, Array], dict[str, float]] | None = None,
 ) -> Estimates:
     """A table of parameters. `exact` rows need no more than the instrument's own values."""
-    frames, beyond, at_notes = settings(results, at)
+    frames, beyond, at_notes = settings(results._spec, results._model._sample.frame, at)
     populations = [(results._population(frame), frame) for frame in frames.values()]
     weights, support = results._sampling.weights, results._support
 
@@ -253,7 +226,7 @@ def policy_effect(results: MTEResults, name: str, policy: Policy, at: Any) -> Es
 def weights(
     results: MTEResults, u: Any, at: Any, policy: Policy | None, instrument: Array | None
 ) -> pd.DataFrame:
-    frames, _, _ = settings(results, at)
+    frames, _, _ = settings(results._spec, results._model._sample.frame, at)
     if len(frames) > 1:
         raise NonsepError("weights takes one row of covariates at a time.")
     _check_instrument(results, instrument)

@@ -1,0 +1,278 @@
+"""The extended Roy model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import pandas as pd
+
+from nonsep.errors import (
+    Caution,
+    FormulaError,
+    IdentificationError,
+    NonsepError,
+    announce,
+    check_between,
+    check_choice,
+    check_integer,
+    listing,
+)
+from nonsep.inference.bootstrap import make_plan
+from nonsep.inference.hypothesis import HypothesisTest
+from nonsep.inference.resampling import Resampler
+from nonsep.inference.sampling import Sampling
+from nonsep.models.points import regressors
+from nonsep.models.roy import discrete
+from nonsep.models.roy.answers import WRONG_SIGN
+from nonsep.models.roy.coefficients import Coefficients
+from nonsep.models.roy.estimator import Problem, ThreeStages
+from nonsep.models.roy.results import ExtendedRoyResults
+from nonsep.models.selection.model import SelectionModel
+from nonsep.models.selection.stage import ChoiceStage, fit_choice, weakness
+
+
+class ExtendedRoy(SelectionModel):
+    """A Roy model with a non-pecuniary component and uncertain earnings (D'Haultfoeuille and Maurel 2010).
+
+    Earnings are Y_k = X′β_k + ε_k, and D = 1{X′(β₁ − β₀) + η > G(X)}. η is the unobserved gain that people
+    foresee, and G(X) = δ + X′γ is the non-pecuniary cost of sector 1, in the units of earnings.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x + sector0(w0) + sector1(w1) | d ~ 1"``. Terms after the bar enter G alone. Each sector's
+        earnings must leave out some variable that moves the choice. It is evaluated as Python code.
+    data : pandas or polars DataFrame, or dict of arrays
+    weights : str or array_like, optional
+        Sampling weights.
+    cluster : str or array_like, optional
+        The clusters of standard errors and of the bootstrap.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value.
+
+    Examples
+    --------
+    >>> import nonsep as ns
+    >>> sim = ns.datasets.extended_roy(2000, seed=0)
+    >>> res = ns.ExtendedRoy("y ~ sector1(x1) + sector0(x2) + x3 | d ~ 1", sim.data).fit()
+    >>> list(res.equation("nonpecuniary").index)
+    ['Intercept', 'x3', 'x1', 'x2']
+    """
+
+    _roles: ClassVar[tuple[str, ...]] = ("sector0", "sector1")
+
+    def fit(
+        self,
+        *,
+        choice: Literal["klein-spady", "mixture", "probit"] = "klein-spady",
+        exclude: str | None = None,
+        normalize: str | None = None,
+        order: int | None = None,
+        bandwidth: float | None = None,
+        trim: float | None = None,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+    ) -> ExtendedRoyResults:
+        """Fit the index, then each sector's earnings, then the non-pecuniary component.
+
+        Parameters
+        ----------
+        choice : {"klein-spady", "mixture", "probit"}
+            The estimator of the index. The first two leave the distribution of η free.
+        exclude : str, optional
+            A covariate of earnings that is absent from G. That makes G much more precise.
+        normalize : str, optional
+            The continuous covariate whose coefficient in the index is ±1. By default the first in the formula
+            that clearly moves the choice.
+        order : int, optional
+            Of the polynomial that corrects earnings for selection. By default cross-validation chooses it for
+            each sector, from 2 to 8.
+        bandwidth : float, optional
+            Of the third stage's quartic kernel, in the units of the index U. The default is 0.5·sd(U)·n^(−1/7).
+        trim : float, optional
+            The share of rows at each end of the index to leave out of the third stage's moments.
+        cov_type, cov_kwds, use_t
+            As for `GAM.fit`.
+        """
+        check_choice("choice", choice, ("klein-spady", "mixture", "probit"))
+        order = None if order is None else check_integer("order", order, 1, 12)
+        bandwidth = None if bandwidth is None else check_between("bandwidth", bandwidth, 0, np.inf)
+        trim = check_between("trim", trim, 0, 0.4) if trim else 0.0
+        sampling, notes = self._sampling(cov_type, cov_kwds, use_t)
+        self._require_exclusions()
+        stage = self._choice(choice, True, normalize)
+        strength = self._strength(stage, sampling)
+        problem = Problem(
+            stage.equation, self._y, self._terms, self._excluded(exclude, stage), order, bandwidth, trim
+        )
+        stages = ThreeStages.of(problem, sampling.weights, stage.equation.fit.choice)
+        self._check_sectors(stage, stages)
+        notes += [*stage.notes, *weakness(strength, "the correction for selection")]
+        notes += [f"{exclude} is excluded from the non-pecuniary component."] * (exclude is not None)
+        notes += [Caution(WRONG_SIGN)] * (stages.state.alpha >= 0)
+        return ExtendedRoyResults(
+            self,
+            sampling,
+            None,
+            announce(notes),
+            stage,
+            strength,
+            stages,
+            Coefficients.of(stage.reported, stages),
+        )
+
+    def discrete_bounds(
+        self,
+        beta0: Mapping[str, float] | None = None,
+        beta1: Mapping[str, float] | None = None,
+        *,
+        tolerance: float = 0.0,
+        alpha: float = 0.05,
+        reps: int = 499,
+        seed: int | None = 0,
+        n_jobs: int = 1,
+    ) -> pd.DataFrame:
+        """Bounds on G in each cell, for when every covariate is discrete and `fit` cannot be used.
+
+        Parameters
+        ----------
+        beta0, beta1 : dict or pandas.Series, optional
+            Each sector's earnings coefficients, by column label. By default a probit and Heckman's two steps
+            estimate them, which assumes normal errors.
+        tolerance : float
+            Merge neighbouring cells whose shares treated differ by no more than this.
+        alpha, reps, seed, n_jobs
+            The level and the options of the bootstrap behind the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each cell, by falling `share_treated`: `lower`, `upper`, `ci_lower`, `ci_upper`, `nobs`, and
+            whether the bounds `crossed`. The first cell has no lower bound, and the last no upper one.
+        """
+        frame, design = self._sample.frame, self._spec.design(self._sample.frame)
+        cell, first, index = discrete.find_cells(frame, regressors(self._spec, frame))
+        if (beta0 is None) != (beta1 is None):
+            raise NonsepError("Give both beta0 and beta1, or neither.")
+        betas: Any
+        if beta0 is None:
+            self._require_exclusions()
+            stage = self._choice("probit", False, None)
+            announce(
+                weakness(
+                    self._strength(stage, self._sampling(None, None, None)[0]), "the correction for selection"
+                )
+            )
+            betas = (stage.equation, self._terms)
+        else:
+            positions = self._spec.positions(design)
+            own = [
+                {label: positions[label] for i in terms for label in self._spec.terms[i].labels}
+                for terms in self._terms
+            ]
+            betas = np.array(
+                [
+                    discrete.read_slopes(beta, f"beta{k}", own[k], design.width)
+                    for k, beta in enumerate((beta0, beta1))
+                ]
+            )
+        cells = discrete.Cells(
+            design,
+            self._y,
+            self._treated,
+            cell,
+            first,
+            betas,
+            check_between("tolerance", tolerance, -1e-300, 1),
+        )
+        resampler = Resampler(
+            make_plan(reps, "pairs", seed, ["pairs"]), self._sample.weights, self._sample.clusters
+        )
+        return discrete.bounds_table(cells, index, resampler, check_between("alpha", alpha, 0, 1), n_jobs)
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        terms = self._parsed.terms
+        for term in self._parsed.all_terms:
+            if term.smooth:
+                name = term.smooth.argument.label
+                raise FormulaError(
+                    f"ExtendedRoy is linear in its covariates. For {term.label} write poly({name}, 3) or bs({name}, df=5)."
+                )
+        shared = [term for term in terms if not term.roles]
+        self._spec = spec = self._vocabulary.spec(
+            shared, [term for term in terms if term.roles], self._instruments
+        )
+        sector0, sector1 = (
+            [i for i, t in enumerate(spec.terms) if t.source in terms and other not in t.source.roles]
+            for other in ("sector1", "sector0")
+        )
+        self._terms = (sector0, sector1)
+        for k, own in enumerate(self._terms):
+            alone = self._vocabulary.spec(shared, [term for term in terms if f"sector{k}" in term.roles])
+            if sum(len(term.labels) for term in alone.terms[1:]) > sum(
+                len(spec.terms[i].labels) for i in own
+            ):
+                raise FormulaError(
+                    "The two sectors' own terms overlap. Put what they share, such as a main effect, outside sector0() and sector1()."
+                )
+
+    def _require_exclusions(self) -> None:
+        for k, own in enumerate(self._terms):
+            inputs = frozenset().union(*(self._spec.terms[i].inputs for i in own))
+            if not self._spec.inputs - inputs:
+                raise IdentificationError(_no_exclusion(k, self._treatment.label))
+
+    def _choice(self, kind: str, single_index: bool, normalize: str | None) -> ChoiceStage:
+        order = [term.label for term in self._parsed.all_terms]
+        return fit_choice(self._spec, self._vocabulary, self._treated, kind, single_index, order, normalize)
+
+    def _strength(self, stage: ChoiceStage, sampling: Sampling) -> dict[str, HypothesisTest]:
+        tests = {}
+        for k, own in enumerate(self._terms):
+            if not (
+                test := stage.strength([i for i in range(1, len(self._spec.terms)) if i not in own], sampling)
+            ):
+                raise IdentificationError(
+                    f"What sector {k} leaves out is constant, or spanned by its covariates. {_no_exclusion(k, self._treatment.label)}"
+                )
+            tests[f"sector{k}"] = test
+        return tests
+
+    def _excluded(self, exclude: str | None, stage: ChoiceStage) -> int | None:
+        if exclude is None:
+            return None
+        in_earnings = set(stage.equation.design.columns([*self._terms[0], *self._terms[1]]).tolist())
+        positions = {
+            label: int(i)
+            for label, i in zip(stage.reported.labels, stage.reported.positions, strict=True)
+            if i in in_earnings
+        }
+        check_choice("covariate of earnings to exclude", exclude, positions)
+        j, probit = positions[exclude], stage.equation.parametric
+        if abs(probit.choice.coef[j]) < 2 * np.sqrt(probit.bread[j, j]):
+            raise IdentificationError(
+                f"{exclude} has no clear effect on the choice, so excluding it from G cannot identify α. Exclude a covariate that has."
+            )
+        return j
+
+    def _check_sectors(self, stage: ChoiceStage, stages: ThreeStages) -> None:
+        labels = {i: label for label, i in self._spec.positions(stage.equation.design).items()}
+        for k, sector in enumerate(stages.sectors):
+            differs = sector.fit.used[sector.positions] != stage.equation.linear.used[sector.sources]
+            if differs.any():
+                raise IdentificationError(
+                    f"The effect of {listing(labels[i] for i in sector.sources[differs])} is not identified: it is collinear "
+                    f"with other terms within sector {k}, or with the other sector's own terms. Remove it."
+                )
+
+
+def _no_exclusion(sector: int, treatment: str) -> str:
+    return (
+        f"Sector {sector}'s earnings have no exclusion restriction: every variable that moves the choice is in them. "
+        f"Add a variable of the other sector's earnings alone, as sector{1 - sector}(w), or an instrument after the "
+        f"bar, as '| {treatment} ~ z'."
+    )

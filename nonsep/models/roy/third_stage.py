@@ -1,0 +1,104 @@
+"""The third stage: ε = λ + Dδ + [DU − ∫q(u)du]α + ξ by instrumental variables, equations (3.5) and (3.7)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+
+from nonsep._typing import Array
+from nonsep.errors import IdentificationError
+from nonsep.smoothing.kernel import Bins, convolve, quartic
+
+CELLS = 12  # grid cells to a bandwidth
+MOST_CELLS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class ThirdStage:
+    """`instruments` are centred, which removes λ. With α given there is one, and otherwise two."""
+
+    delta: float
+    alpha: float
+    bandwidth: float
+    instruments: Array
+    regressors: Array
+    residual: Array
+    share: Array  # q(U), the kernel estimate of P(D = 1 | U)
+    bins: Bins
+
+    @classmethod
+    def of(
+        cls,
+        epsilon: Array,
+        treated: Array,
+        index: Array,
+        probit: Array,
+        weights: Array,
+        bandwidth: float | None,
+        trim: float,
+        alpha: float | None,
+    ) -> ThirdStage:
+        """`probit` holds the fitted probabilities of a probit of D on the index U."""
+        used = index[weights > 0]
+        spread = np.sqrt(np.average((index - np.average(index, weights=weights)) ** 2, weights=weights))
+        bandwidth = bandwidth or float(0.5 * spread * len(index) ** (-1 / 7))
+        size = int(np.clip(CELLS * np.ptp(used) / bandwidth, 100, MOST_CELLS))
+        bins = Bins.of(index, size, used.min(), used.max())
+        kernel = quartic(max(bandwidth / bins.spacing, 1.5))
+        density, chosen = (convolve(bins.sums(values), kernel) for values in (weights, weights * treated))
+        seen = density > 1e-9 * density.max()  # across gaps in the index, q is interpolated
+        share = np.interp(bins.grid, bins.grid[seen], chosen[seen] / density[seen])
+        integral = bins.interpolate(cumulative_trapezoid(share, bins.grid, initial=0))
+
+        low, high = np.quantile(used, [trim, 1 - trim])
+        inside = ((low <= index) & (index <= high)).astype(float)
+
+        def centred(values: Array) -> Array:
+            return values - np.average(values, axis=-1, weights=weights * inside, keepdims=True)
+
+        regressors = centred(np.array([treated, treated * index - integral]))
+        instruments = (
+            centred(np.array([probit, probit * index - integral])[: 2 if alpha is None else 1]) * inside
+        )
+        cross, target = (instruments * weights) @ regressors.T, instruments @ (weights * epsilon)
+        try:
+            delta, alpha = (
+                np.linalg.solve(cross, target)
+                if alpha is None
+                else ((target - alpha * cross[:, 1])[0] / cross[0, 0], alpha)
+            )
+        except np.linalg.LinAlgError:
+            raise IdentificationError(
+                "The index varies too little to identify the non-pecuniary component."
+            ) from None
+        residual = centred(epsilon) - np.array([delta, alpha]) @ regressors
+        return cls(
+            float(delta),
+            float(alpha),
+            bandwidth,
+            instruments,
+            regressors,
+            residual,
+            bins.interpolate(share),
+            bins,
+        )
+
+    def reach(self, weights: Array) -> Array:
+        """E[Z·1{U > u}]/f(u) at each row's index: how far that row's choice moves the moments, through q.
+
+        Theorem 3.1 prints Z(1 − F(U))/f(U) for this, with the row's own Z. The row's choice changes the integral
+        of everyone above it, so it is their instruments that count.
+        """
+        bins = self.bins
+        kernel = quartic(max(self.bandwidth / bins.spacing, 1.5))
+        density = convolve(bins.sums(weights), kernel) / bins.spacing
+        seen, rows = density > 1e-9 * density.max(), []
+        for instrument in self.instruments:
+            mass = bins.sums(weights * instrument)
+            above = np.cumsum(mass[::-1])[::-1] - mass / 2
+            rows.append(
+                bins.interpolate(convolve(np.where(seen, above / np.where(seen, density, 1), 0), kernel))
+            )
+        return np.array(rows)
