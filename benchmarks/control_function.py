@@ -31,16 +31,12 @@ DESIGNS: dict[str, dict[str, Any]] = {
 
 def simulate(design: dict[str, Any], seed: int) -> tuple[Any, Any]:
     sim = ns.datasets.sorting(seed=seed, **design) if design else ns.datasets.schooling(seed=seed)
-    return sim, ns.ControlFunction(
-        sim.formula, sim.data, cluster="cluster" if "clusters" in design else None
-    ).fit()
+    return sim, ns.ControlFunction(sim.formula, sim.data, cluster="cluster" if "clusters" in design else None).fit()
 
 
 def points(design: dict[str, Any]) -> np.ndarray:
     """From the 10th to the 90th percentile of x."""
-    x = (
-        ns.datasets.sorting(seed=0, **{**design, "n": 100_000}) if design else ns.datasets.schooling(seed=0)
-    ).data["x"]
+    x = (ns.datasets.sorting(seed=0, **{**design, "n": 100_000}) if design else ns.datasets.schooling(seed=0)).data["x"]
     low, high = x.quantile([0.1, 0.9])
     return np.linspace(low, high, 9) if design else np.arange(low, high + 1)
 
@@ -133,10 +129,7 @@ def main() -> None:
         }
         names = dict.fromkeys(name for name, _ in next(iter(rates.values())).index)
         rows = [
-            {
-                "Test": n,
-                **{t: f"{percent(r[n, 'size'])} / {percent(r[n, 'power'])}" for t, r in rates.items()},
-            }
+            {"Test": n, **{t: f"{percent(r[n, 'size'])} / {percent(r[n, 'power'])}" for t, r in rates.items()}}
             for n in names
         ]
         publish("cf-tests", rows, options.write)
@@ -144,9 +137,7 @@ def main() -> None:
         rows = []
         for title in (t for t in DESIGNS if t.startswith("n = 2,000") and "near" not in t):
             design = DESIGNS[title]
-            outcomes = np.array(
-                replicate(partial(agreement, design, points(design)), options.reps // 20, options.jobs)
-            )
+            outcomes = np.array(replicate(partial(agreement, design, points(design)), options.reps // 20, options.jobs))
             ratios = outcomes[:, 1].mean(axis=0) / outcomes[:, 0].mean(axis=0)
             spread = outcomes[:, 2].std(axis=0, ddof=1) / outcomes[:, 0].mean(axis=0)
             rows.append(

@@ -64,23 +64,16 @@ def tests(seed: int) -> dict[str, bool]:
     d = 0.5 * x + z + 0.5 * w - 0.25 > v
     for direct in (0, 0.15):
         data = {"y": x + d * (1 - 0.4 * v) + direct * w + noise, "x": x, "z": z, "w": w, "d": d}
-        rejected[f"index {direct}"] = (
-            ns.MTE("y ~ x | d ~ z + w", data).fit().test_index_sufficiency("w").pvalue < 0.05
-        )
+        rejected[f"index {direct}"] = ns.MTE("y ~ x | d ~ z + w", data).fit().test_index_sufficiency("w").pvalue < 0.05
     # Both mean outcomes are zero at every u: on the boundary of the null for lower=0, and outside it for 0.4.
     fit = ns.MTE("y ~ x | d ~ z + w", {**data, "y": x + noise}).fit()
-    return rejected | {
-        f"monotone {lower}": fit.test_monotonicity(lower=lower).pvalue < 0.05 for lower in (0, 0.4)
-    }
+    return rejected | {f"monotone {lower}": fit.test_monotonicity(lower=lower).pvalue < 0.05 for lower in (0, 0.4)}
 
 
 def main() -> None:
     options = arguments(__doc__, 1000, ["accuracy", "tests"])
     if "accuracy" in options.parts:
-        means = {
-            s: pd.DataFrame(replicate(partial(accuracy, s), options.reps, options.jobs)).mean()
-            for s in SHAPES
-        }
+        means = {s: pd.DataFrame(replicate(partial(accuracy, s), options.reps, options.jobs)).mean() for s in SHAPES}
         names = {
             "default": "Default",
             "fixed": "Local quadratic, bandwidth 0.25",
@@ -88,8 +81,7 @@ def main() -> None:
             "local": '`method="local"`',
         }
         rows = [
-            {"True MTE": s, **{title: f"{np.sqrt(m[k]):.3f}" for k, title in names.items()}}
-            for s, m in means.items()
+            {"True MTE": s, **{title: f"{np.sqrt(m[k]):.3f}" for k, title in names.items()}} for s, m in means.items()
         ]
         publish("mte-rmse", rows, options.write)
         shown = ["ATE", "TT", "TUT", "PRTE", "MPRTE", "IV", "MTE", "band"]

@@ -132,9 +132,7 @@ def main() -> None:
         rows = [
             {
                 "Earnings coefficients": name,
-                "Cells whose interval holds G": percent(
-                    run(partial(discrete, given), reps=options.reps // 20)
-                ),
+                "Cells whose interval holds G": percent(run(partial(discrete, given), reps=options.reps // 20)),
             }
             for name, given in cases.items()
         ]

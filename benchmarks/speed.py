@@ -37,9 +37,7 @@ ROY = "y ~ sector1(x1) + sector0(x2) + x3 | d ~ 1"
 DRAWS = 999
 
 
-def seconds(
-    work: Callable[[], Any], repeats: int = 5, clock: Callable[[], float] = time.process_time
-) -> float:
+def seconds(work: Callable[[], Any], repeats: int = 5, clock: Callable[[], float] = time.process_time) -> float:
     """The least time of several runs."""
     times = []
     for _ in range(repeats):
@@ -100,17 +98,9 @@ def pygam(data: pd.DataFrame) -> float:
     return seconds(work, 1)
 
 
-def row(
-    work: str, ours: float, peer: str, theirs: float, target: float, faster: bool = True
-) -> dict[str, str]:
+def row(work: str, ours: float, peer: str, theirs: float, target: float, faster: bool = True) -> dict[str, str]:
     ratio, word = (theirs / ours, "faster") if faster else (ours / theirs, "its time")
-    met = (
-        "skipped"
-        if np.isnan(theirs)
-        else "yes"
-        if (ratio >= target if faster else ratio <= target)
-        else "**no**"
-    )
+    met = "skipped" if np.isnan(theirs) else "yes" if (ratio >= target if faster else ratio <= target) else "**no**"
     return {
         "Work": work,
         "nonsep (s)": f"{ours:.3g}",
@@ -136,12 +126,8 @@ def peers() -> list[dict[str, str]]:
             mgcv(large, "bam", 3),
             3,
         ),
-        row(
-            "999 pairs draws, n = 26,011", seconds(partial(bootstrap, small), 2), "`gam` in a loop", loop, 15
-        ),
-        row(
-            "999 wild draws", seconds(partial(bootstrap, small, kind="wild"), 2), "`gam` in a loop", loop, 100
-        ),
+        row("999 pairs draws, n = 26,011", seconds(partial(bootstrap, small), 2), "`gam` in a loop", loop, 15),
+        row("999 wild draws", seconds(partial(bootstrap, small, kind="wild"), 2), "`gam` in a loop", loop, 100),
     ]
     for n in (10_000, 100_000):
         data = ns.datasets.selection(n, seed=0).data
@@ -180,9 +166,7 @@ def peers() -> list[dict[str, str]]:
             False,
         )
     )
-    one, two = (
-        seconds(partial(bootstrap, small, 4000, n_jobs=jobs), 1, time.perf_counter) for jobs in (1, 2)
-    )
+    one, two = (seconds(partial(bootstrap, small, 4000, n_jobs=jobs), 1, time.perf_counter) for jobs in (1, 2))
     rows.append(row("4,000 pairs draws on two workers, wall time", two, "one worker", one, 1.7))
     start = [
         seconds(partial(subprocess.run, [sys.executable, "-c", f"import {name}"]), 7, time.perf_counter)
@@ -226,13 +210,11 @@ def scaling() -> list[dict[str, str]]:
 
 def large_job(name: str) -> None:
     """Run in a process of its own, so that its peak memory is its own."""
-    simulate, work = {
-        "MTE": (ns.datasets.selection, mte),
-        "ExtendedRoy": (ns.datasets.extended_roy, roy),
-    }.get(name, (ns.datasets.sorting, control_function))
+    simulate, work = {"MTE": (ns.datasets.selection, mte), "ExtendedRoy": (ns.datasets.extended_roy, roy)}.get(
+        name, (ns.datasets.sorting, control_function)
+    )
     data = pd.concat(
-        [simulate(500_000, seed=seed).data for seed in range(2 if name == "counties" else 20)],
-        ignore_index=True,
+        [simulate(500_000, seed=seed).data for seed in range(2 if name == "counties" else 20)], ignore_index=True
     )
     if name == "counties":
         data["county"] = np.random.default_rng(0).integers(2000, size=len(data))

@@ -65,9 +65,7 @@ def publish(name: str, rows: list[dict[str, Any]], write: bool) -> None:
     print(f"\n{table}\n", flush=True)
     if write:
         pattern = rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)"
-        text, found = re.subn(
-            pattern, lambda m: f"{m[1]}\n{table}\n\n{m[2]}", DOCS.read_text("utf-8"), flags=re.S
-        )
+        text, found = re.subn(pattern, lambda m: f"{m[1]}\n{table}\n\n{m[2]}", DOCS.read_text("utf-8"), flags=re.S)
         if found != 1:
             raise SystemExit(f"{DOCS.name} has no place for the table {name!r}.")
         DOCS.write_text(text, "utf-8")

@@ -1,14 +1,7 @@
 """nonsep: treatment effects that differ between the people who choose the treatment."""
 
 from nonsep import datasets
-from nonsep.errors import (
-    ConvergenceError,
-    DataError,
-    FormulaError,
-    IdentificationError,
-    NonsepError,
-    NonsepWarning,
-)
+from nonsep.errors import ConvergenceError, DataError, FormulaError, IdentificationError, NonsepError, NonsepWarning
 from nonsep.inference.estimates import Estimates, difference
 from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.models.control_function.model import ControlFunction

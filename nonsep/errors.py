@@ -10,14 +10,7 @@ from collections.abc import Iterable
 from types import FrameType
 from typing import Any
 
-__all__ = [
-    "ConvergenceError",
-    "DataError",
-    "FormulaError",
-    "IdentificationError",
-    "NonsepError",
-    "NonsepWarning",
-]
+__all__ = ["ConvergenceError", "DataError", "FormulaError", "IdentificationError", "NonsepError", "NonsepWarning"]
 
 
 class NonsepError(ValueError):

@@ -73,12 +73,7 @@ def coordinates(directions: Array, coef: Array) -> Array:
 
 
 def fit_parametric(
-    design: Design,
-    treated: Array,
-    weights: Array,
-    kind: str,
-    linear: PenalizedFit,
-    start: Array | None = None,
+    design: Design, treated: Array, weights: Array, kind: str, linear: PenalizedFit, start: Array | None = None
 ) -> ChoiceFit:
     """ "probit", "logit" or "linear". `linear` is the least-squares fit, which says what columns to keep."""
     directions, null = linear.free.matrix[:, linear.kept], linear.solution.null
@@ -92,7 +87,7 @@ def fit_parametric(
         for rows in design.blocks(weights):
             panel, sign, weight = design.panel(rows), 2 * treated[rows] - 1, weights[rows]
             logs, slopes, curvatures = link.log_probability(sign * panel.combine(coef))
-            value += weight @ logs
+            value += float(weight @ logs)
             gradient += panel.total(weight * sign * slopes)
             rooted = panel.times(np.sqrt(weight * np.maximum(curvatures, 0)))
             information += rooted.cross(rooted)
@@ -102,8 +97,6 @@ def fit_parametric(
         start = (2.5 if kind == "probit" else 4.0) * np.r_[linear.coef[0] - 0.5, linear.coef[1:]]
     top = maximise(likelihood, coordinates(directions, shifted(start, design)), tolerance=1e-9)
     if not top.converged:
-        raise ConvergenceError(
-            f"The {kind} did not converge. Look for covariates that predict the choice exactly."
-        )
+        raise ConvergenceError(f"The {kind} did not converge. Look for covariates that predict the choice exactly.")
     bread = directions @ top.inverse_information @ directions.T
     return ChoiceFit(Choice(plain(directions @ top.at, design), link, null), bread, top.value, directions)

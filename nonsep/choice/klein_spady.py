@@ -47,12 +47,8 @@ def log_likelihood(index: Array, treated: Array, weights: Array) -> tuple[float,
     by_other = -weights / total
     by_same = weights / same + by_other
     pull = smoothed(own, by_same) + smoothed(other, by_other)
-    moves = (
-        by_same * (near_own - weights * (_NEAR @ shares)) + by_other * near_other + weights * pull.take(own)
-    )
-    return float(weights @ np.log(same / total)), CELLS * (slopes * moves).sum(axis=0) * (
-        np.abs(position) < FARTHEST
-    )
+    moves = by_same * (near_own - weights * (_NEAR @ shares)) + by_other * near_other + weights * pull.take(own)
+    return float(weights @ np.log(same / total)), CELLS * (slopes * moves).sum(axis=0) * (np.abs(position) < FARTHEST)
 
 
 def klein_spady(
@@ -79,7 +75,5 @@ def klein_spady(
     options = {"gtol": 1e-5, "ftol": 1e-14, "maxiter": 500, "maxcor": 30}
     found = minimize(loss, np.zeros(len(bounds)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     if np.abs(found.jac[1:]).max(initial=0) > 0.05:
-        raise ConvergenceError(
-            "Klein-Spady did not converge. Try choice='mixture', or normalise another covariate."
-        )
+        raise ConvergenceError("Klein-Spady did not converge. Try choice='mixture', or normalise another covariate.")
     return start + axes @ found.x[1:], bandwidth * float(np.exp(stretch * found.x[0])), -float(found.fun)

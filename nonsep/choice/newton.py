@@ -21,9 +21,7 @@ class Maximum:
     converged: bool
 
 
-def maximise(
-    likelihood: Likelihood, start: Array, tolerance: float = 1e-12, iterations: int = 100
-) -> Maximum:
+def maximise(likelihood: Likelihood, start: Array, tolerance: float = 1e-12, iterations: int = 100) -> Maximum:
     """Climb until a step would gain less than `tolerance`. Steps are halved until they gain at all."""
     at, (value, gradient, information) = start, likelihood(start)
     for _ in range(iterations):

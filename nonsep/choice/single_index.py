@@ -21,19 +21,11 @@ from nonsep.smoothing.kernel import Bins
 from nonsep.smoothing.panel import Panel
 
 COMPONENTS = 3
-_Outline = tuple[
-    Array, Array, Array
-]  # a grid over the index, with the share treated and the weight at each point
+_Outline = tuple[Array, Array, Array]  # a grid over the index, with the share treated and the weight at each point
 
 
 def fit_single_index(
-    design: Design,
-    treated: Array,
-    weights: Array,
-    kind: str,
-    probit: ChoiceFit,
-    fixed: int,
-    previous: ChoiceFit | None,
+    design: Design, treated: Array, weights: Array, kind: str, probit: ChoiceFit, fixed: int, previous: ChoiceFit | None
 ) -> ChoiceFit:
     """ "klein-spady", "mixture" or "probit", from the probit's estimate. `fixed` is the normalised column.
 
@@ -54,17 +46,12 @@ def fit_single_index(
         link: Link = fit_spline_link(index, treated, weights, intercept, slope, previous)
     elif kind == "mixture":
         starts = (
-            [previous.choice.link]
-            if previous
-            else _mixture_starts(_outline(index, treated, weights), intercept, slope)
+            [previous.choice.link] if previous else _mixture_starts(_outline(index, treated, weights), intercept, slope)
         )
         found = [
             (
                 maximise(
-                    _joint(design, treated, weights, s, coef, axes),
-                    np.r_[s.params, np.zeros(axes.shape[1])],
-                    1e-7,
-                    300,
+                    _joint(design, treated, weights, s, coef, axes), np.r_[s.params, np.zeros(axes.shape[1])], 1e-7, 300
                 ),
                 s,
             )
@@ -73,17 +60,11 @@ def fit_single_index(
         top, link = max(found, key=lambda pair: pair[0].value)
         if not top.converged:
             raise ConvergenceError("The mixture of probits did not converge. Try choice='klein-spady'.")
-        link, coef = (
-            replace(link, params=top.at[: len(link.params)]),
-            coef + axes @ top.at[len(link.params) :],
-        )
-        llf = top.value + 0.5 * link.params @ link.penalty @ link.params
+        link, coef = (replace(link, params=top.at[: len(link.params)]), coef + axes @ top.at[len(link.params) :])
+        llf = top.value + 0.5 * float(link.params @ link.penalty @ link.params)
     else:
         knots = previous.choice.link.functions.breaks if previous else np.array([-1, 1]) / slope  # type: ignore[attr-defined]
-        link, llf = (
-            SplineProbit(intercept + slope * knots, functions=cubic_regression(knots).functions),
-            probit.llf,
-        )
+        link, llf = (SplineProbit(intercept + slope * knots, functions=cubic_regression(knots).functions), probit.llf)
     # Klein-Spady attains the efficiency bound, so it has the influence function of this joint likelihood.
     joint = _joint(design, treated, weights, link, coef, axes)
     inverse = np.linalg.pinv(joint(np.r_[link.params, np.zeros(axes.shape[1])])[2], 1e-13, hermitian=True)
@@ -93,12 +74,7 @@ def fit_single_index(
 
 
 def fit_spline_link(
-    index: Array,
-    treated: Array,
-    weights: Array,
-    intercept: float,
-    slope: float,
-    previous: ChoiceFit | None = None,
+    index: Array, treated: Array, weights: Array, intercept: float, slope: float, previous: ChoiceFit | None = None
 ) -> SplineProbit:
     """P(D = 1 | index) as Φ of a spline, with its knots where the probit says that choices are in doubt."""
     outline = grid, _, mass = _outline(index, treated, weights)
@@ -118,9 +94,7 @@ def index_probit(index: Array, treated: Array, weights: Array) -> tuple[float, f
     """The intercept and slope of a probit on the index alone."""
     outline = _outline(index, treated, weights)
     knots = np.array([-1, 1]) * index.std()
-    low, high = _fit_link(
-        SplineProbit(np.array([-1.0, 1.0]), functions=cubic_regression(knots).functions), outline
-    ).at
+    low, high = _fit_link(SplineProbit(np.array([-1.0, 1.0]), functions=cubic_regression(knots).functions), outline).at
     return float(low + high) / 2, float((high - low) / np.ptp(knots))
 
 
@@ -162,28 +136,24 @@ def _fit_link(link: Link, outline: _Outline, tolerance: float = 1e-10, iteration
     def likelihood(params: Array) -> tuple[float, Array, Array]:
         probability, _, gradient = replace(link, params=params).derivatives(grid)
         value, score, information = _bernoulli(link, probability, Panel(gradient), share, mass)
-        return value - 0.5 * params @ penalty @ params, score - penalty @ params, information + penalty
+        return value - 0.5 * float(params @ penalty @ params), score - penalty @ params, information + penalty
 
     return maximise(likelihood, link.params, tolerance, iterations)
 
 
-def _joint(
-    design: Design, treated: Array, weights: Array, link: Link, coef: Array, axes: Array
-) -> Likelihood:
+def _joint(design: Design, treated: Array, weights: Array, link: Link, coef: Array, axes: Array) -> Likelihood:
     """The likelihood of the link's parameters and of moves from `coef` along `axes`."""
     count = len(link.params)
     spread, penalty = block_diag(np.eye(count), axes), block_diag(link.penalty, np.zeros(2 * axes.shape[1:]))
 
     def likelihood(theta: Array) -> tuple[float, Array, Array]:
-        choice = Choice(
-            plain(coef + axes @ theta[count:], design), replace(link, params=theta[:count]), axes[:, :0]
-        )
+        choice = Choice(plain(coef + axes @ theta[count:], design), replace(link, params=theta[:count]), axes[:, :0])
         value, score, information = 0.0, np.zeros(len(spread)), np.zeros((len(spread), len(spread)))
         for rows in design.blocks(weights):
             parts = _bernoulli(link, *choice.gradient(design, rows), treated[rows], weights[rows])
             value, score, information = value + parts[0], score + parts[1], information + parts[2]
         return (
-            value - 0.5 * theta @ penalty @ theta,
+            value - 0.5 * float(theta @ penalty @ theta),
             score @ spread - penalty @ theta,
             spread.T @ information @ spread + penalty,
         )

@@ -92,9 +92,7 @@ def sorting(
 
     def normal() -> Array:
         own = rng.standard_normal(n)
-        return (
-            own if group is None else np.sqrt(0.7) * own + np.sqrt(0.3) * rng.standard_normal(clusters)[group]
-        )
+        return own if group is None else np.sqrt(0.7) * own + np.sqrt(0.3) * rng.standard_normal(clusters)[group]
 
     age, region = rng.choice(_AGES, n), rng.choice(3, n, p=_SHARES)
     z, v = normal(), 2 * normal()
@@ -135,9 +133,7 @@ def schooling(n: int = 26_011, *, seed: int | None = None, sorting: float = 0.00
     share = _mean_schooling(age, region) / _MOST_YEARS
     x = rng.binomial(_MOST_YEARS, rng.beta(_CONCENTRATION * share, _CONCENTRATION * (1 - share)))
     v = x - _MOST_YEARS * share
-    lny = (
-        9 + _credentials(x) + _profile(age, region) + (sorting * x - 0.08) * v + 0.75 * rng.standard_normal(n)
-    )
+    lny = 9 + _credentials(x) + _profile(age, region) + (sorting * x - 0.08) * v + 0.75 * rng.standard_normal(n)
     data = pd.DataFrame({"lny": lny, "x": x, "age": age, "region": _REGIONS[region]})
     formula = "lny ~ s(x) + s(age) + region + cf(v) + cf(v):x | poly(age, 4) + region + region:age"
     return ControlFunctionSample(data, formula, _credentials, partial(_discrete_mean_gamma, sorting))
@@ -181,7 +177,5 @@ def _discrete_mean_gamma(slope: float, x: Array) -> Array:
     age, region, probability = _cells()
     mean, years = _mean_schooling(age, region), x[..., None]
     a, b = _CONCENTRATION * mean / _MOST_YEARS, _CONCENTRATION * (1 - mean / _MOST_YEARS)
-    posterior = probability * np.exp(
-        special.betaln(years + a, _MOST_YEARS - years + b) - special.betaln(a, b)
-    )
+    posterior = probability * np.exp(special.betaln(years + a, _MOST_YEARS - years + b) - special.betaln(a, b))
     return slope * (posterior * (years - mean)).sum(axis=-1) / posterior.sum(axis=-1)

@@ -13,10 +13,7 @@ from nonsep._typing import Array
 from nonsep.errors import check_choice, check_integer
 
 # η₁ − η₀ as a mixture of normals: shares, means and standard deviations. Both have mean zero.
-_ETA = {
-    "normal": np.array([[1.0], [0.0], [1.0]]),
-    "bimodal": np.array([[0.7, 0.3], [-0.75, 1.75], [0.4, 0.6]]),
-}
+_ETA = {"normal": np.array([[1.0], [0.0], [1.0]]), "bimodal": np.array([[0.7, 0.3], [-0.75, 1.75], [0.4, 0.6]])}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +56,7 @@ class RoySample:
 
 
 def extended_roy(
-    n: int = 2000,
-    *,
-    seed: int | None = None,
-    gamma1: float = -0.5,
-    eta: str = "normal",
-    levels: int | None = None,
+    n: int = 2000, *, seed: int | None = None, gamma1: float = -0.5, eta: str = "normal", levels: int | None = None
 ) -> RoySample:
     """Y₀ = x2 + x3 + ε₀ and Y₁ = 2·x1 + 0.5·x3 + ε₁, with G = 0.8 + γ₁·x1 + 0.5·x2 − 0.8·x3.
 
@@ -90,9 +82,7 @@ def extended_roy(
     check_choice("eta", eta, _ETA)
     rng, n = np.random.default_rng(seed), check_integer("n", n, 1, 10**9)
     values = (
-        (np.arange(100) + 0.5) / 25
-        if levels is None
-        else np.linspace(0, 1, check_integer("levels", levels, 2, 100))
+        (np.arange(100) + 0.5) / 25 if levels is None else np.linspace(0, 1, check_integer("levels", levels, 2, 100))
     )
     x1, x2 = rng.uniform(0, 4, (2, n)) if levels is None else rng.choice(values, (2, n))
     x3 = rng.integers(2, size=n)
@@ -102,23 +92,13 @@ def extended_roy(
     common, shock0, other = rng.standard_normal((3, n))
     y0 = x2 + x3 + np.sqrt(0.75) * common - gain / 2 + np.exp(x2 / 10) * shock0
     y1 = (
-        2 * x1
-        + 0.5 * x3
-        + np.sqrt(0.75) * common
-        + gain / 2
-        + np.exp(x1 / 10) * (0.5 * shock0 + np.sqrt(0.75) * other)
+        2 * x1 + 0.5 * x3 + np.sqrt(0.75) * common + gain / 2 + np.exp(x1 / 10) * (0.5 * shock0 + np.sqrt(0.75) * other)
     )
     d = -0.8 + (2 - gamma1) * x1 - 1.5 * x2 + 0.3 * x3 + gain > 0
     data = pd.DataFrame({"y": np.where(d, y1, y0), "d": d.astype(int), "x1": x1, "x2": x2, "x3": x3})
     params = {
-        **{
-            f"choice.{x}": value / abs(2 - gamma1)
-            for x, value in (("x1", 2 - gamma1), ("x2", -1.5), ("x3", 0.3))
-        },
+        **{f"choice.{x}": value / abs(2 - gamma1) for x, value in (("x1", 2 - gamma1), ("x2", -1.5), ("x3", 0.3))},
         **{"sector0.x2": 1.0, "sector0.x3": 1.0, "sector1.x1": 2.0, "sector1.x3": 0.5},
-        **{
-            f"nonpecuniary.{x}": value
-            for x, value in (("x1", gamma1), ("x2", 0.5), ("x3", -0.8), ("Intercept", 0.8))
-        },
+        **{f"nonpecuniary.{x}": value for x, value in (("x1", gamma1), ("x2", 0.5), ("x3", -0.8), ("Intercept", 0.8))},
     }
     return RoySample(data, "y ~ sector1(x1) + sector0(x2) + x3 | d ~ 1", pd.Series(params), _ETA[eta], values)

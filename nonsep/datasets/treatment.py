@@ -29,12 +29,8 @@ class SelectionSample:
 
     data: pd.DataFrame
     formula: str
-    _index: tuple[
-        float, float, float, float
-    ]  # the choice's intercept, its slopes in x and z, and the sd of z
-    _gain: tuple[
-        float, float, float, float
-    ]  # the MTE's level, its slope in x, and those in Φ⁻¹(u) and cos 2πu
+    _index: tuple[float, float, float, float]  # the choice's intercept, its slopes in x and z, and the sd of z
+    _gain: tuple[float, float, float, float]  # the MTE's level, its slope in x, and those in Φ⁻¹(u) and cos 2πu
     _untreated: float  # the slope of E[U₀ | u] in Φ⁻¹(u)
 
     def mte(self, u: Any, x: float = 0.0) -> Any:
@@ -58,11 +54,7 @@ class SelectionSample:
         below = -self._untreated * _density(special.ndtri(score))
         ols = _mean((1 - _on_x(score)) * gained + below) / _mean((1 - _on_x(score)) * score)
         values = {"ATE": ate, "TT": tt, "TUT": (ate - _mean(gained)) / (1 - share), "sorting_gain": tt - ate}
-        values |= {
-            "selection_bias": ols - tt,
-            "OLS": ols,
-            "IV": _mean(instrument * gained) / _mean(instrument * score),
-        }
+        values |= {"selection_bias": ols - tt, "OLS": ols, "IV": _mean(instrument * gained) / _mean(instrument * score)}
         level, slope, normal, wave = self._gain
         margin = level + normal * self._index[0] + wave * _mean(np.cos(2 * np.pi * score))
         return pd.Series({**values, "MPRTE": margin})
@@ -78,12 +70,7 @@ class SelectionSample:
 
 
 def selection(
-    n: int = 4000,
-    *,
-    seed: int | None = None,
-    shape: str = "normal",
-    treated: float = 0.5,
-    strength: float = 1.0,
+    n: int = 4000, *, seed: int | None = None, shape: str = "normal", treated: float = 0.5, strength: float = 1.0
 ) -> SelectionSample:
     """A covariate x and an instrument z, both standard normal, and D = 1{a + 0.5x + strength·z > V}.
 
@@ -105,9 +92,7 @@ def selection(
     1.0
     """
     check_choice("shape", shape, ("normal", "flat", "cosine"))
-    x, z, v, noise0, noise1 = np.random.default_rng(seed).standard_normal(
-        (5, check_integer("n", n, 1, 10**9))
-    )
+    x, z, v, noise0, noise1 = np.random.default_rng(seed).standard_normal((5, check_integer("n", n, 1, 10**9)))
     intercept = special.ndtri(check_between("treated", treated, 0, 1)) * np.sqrt(1.25 + strength**2)
     d = intercept + 0.5 * x + strength * z > v
     gain = (1.0, 0.5, -0.4 * (shape == "normal"), 0.5 * (shape == "cosine"))
@@ -131,12 +116,8 @@ def roy_example(n: int = 10_000, *, seed: int | None = None) -> SelectionSample:
     standard, epsilon = np.random.default_rng(seed).standard_normal((2, check_integer("n", n, 1, 10**9)))
     z = -0.0026 + np.sqrt(0.27) * standard
     d = z + epsilon > 0
-    data = pd.DataFrame(
-        {"y": np.where(d, 0.87 + 0.012 * epsilon, 0.67 - 0.05 * epsilon), "d": d.astype(int), "z": z}
-    )
-    return SelectionSample(
-        data, "y ~ 1 | d ~ z", (-0.0026, 0.0, 1.0, np.sqrt(0.27)), (0.2, 0.0, -0.062, 0.0), 0.05
-    )
+    data = pd.DataFrame({"y": np.where(d, 0.87 + 0.012 * epsilon, 0.67 - 0.05 * epsilon), "d": d.astype(int), "z": z})
+    return SelectionSample(data, "y ~ 1 | d ~ z", (-0.0026, 0.0, 1.0, np.sqrt(0.27)), (0.2, 0.0, -0.062, 0.0), 0.05)
 
 
 def _mean(values: Array) -> float:

@@ -56,9 +56,7 @@ class Source:
         self._keys = {str(key): key for key in (data if isinstance(data, Mapping) else data.columns)}
         lengths = [len(data)]
         if isinstance(data, Mapping):
-            lengths = [
-                len(values) for values in data.values() if types.is_list_like(values) and np.ndim(values)
-            ]
+            lengths = [len(values) for values in data.values() if types.is_list_like(values) and np.ndim(values)]
             if len(set(lengths)) > 1:
                 raise DataError(f"The arrays in data differ in length: {listing(sorted(set(lengths)))}.")
         self.n = lengths[0] if lengths else int(bool(data))
@@ -74,17 +72,13 @@ class Source:
     def column(self, name: str) -> Column:
         values = self._data[self._keys[name]]
         if isinstance(values, pd.DataFrame):
-            raise DataError(
-                f"The data have {values.shape[1]} columns named {name!r}. Rename or drop all but one."
-            )
+            raise DataError(f"The data have {values.shape[1]} columns named {name!r}. Rename or drop all but one.")
         return read_column([values] * self.n if np.isscalar(values) else values, name)
 
     def aligned(self, values: Any, name: str) -> Column:
         """An array given beside the data, matched to its rows by position."""
         if np.ndim(values) != 1 or len(values) != self.n:
-            raise DataError(
-                f"{name} must be a column name or hold one value for each of the {self.n:,} rows."
-            )
+            raise DataError(f"{name} must be a column name or hold one value for each of the {self.n:,} rows.")
         reordered = isinstance(values, pd.Series) and not values.index.equals(self.index)
         if reordered and isinstance(self._data, pd.DataFrame) and values.index.isin(self.index).all():
             raise DataError(
@@ -108,10 +102,7 @@ def read_column(values: Any, name: str) -> Column:
         raise DataError(f"{name} holds complex numbers.")
     inferred = types.infer_dtype(series, skipna=True) if dtype == np.dtype(object) else ""
     if dtype.kind in "biuf" or types.is_numeric_dtype(dtype) or inferred in _NUMERIC_OBJECTS:
-        boolean, whole = (
-            dtype.kind == "b" or inferred == "boolean",
-            dtype.kind in "iu" or inferred == "integer",
-        )
+        boolean, whole = (dtype.kind == "b" or inferred == "boolean", dtype.kind in "iu" or inferred == "integer")
         if inferred:
             series = series.where(series.notna(), np.nan)
         plain = isinstance(dtype, np.dtype)

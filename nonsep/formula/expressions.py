@@ -47,10 +47,7 @@ _RESERVED = {"C": _categorise, "I": _identity}
 _FUNCTIONS = {
     **{name: value for name, value in TRANSFORMS.items() if name not in ("exp10", "hashed", "lag", "Q")},
     **{name: getattr(np, name) for name in ("sqrt", "abs", "log1p", "expm1", "sin", "cos", "tanh", "floor")},
-    **{
-        name: getattr(builtins, name)
-        for name in ("range", "list", "int", "float", "str", "min", "max", "len")
-    },
+    **{name: getattr(builtins, name) for name in ("range", "list", "int", "float", "str", "min", "max", "len")},
 }
 
 
@@ -74,22 +71,18 @@ class Scope:
         return Expression(expr, self, columns=False).evaluate(Frame({}, 0), {})
 
     def column(self, name: str) -> Column:
-        return (
-            self.source.column(name) if name in self.source else self.source.aligned(self._arrays[name], name)
-        )
+        return self.source.column(name) if name in self.source else self.source.aligned(self._arrays[name], name)
 
     def is_column(self, name: str) -> bool:
         """Whether a name holds data. A caller's array with a value for each row does."""
         value = self._variables.get(name)
-        if name not in self.source and hasattr(value, "shape") and value.shape == (self.source.n,):
+        if name not in self.source and getattr(value, "shape", None) == (self.source.n,):
             self._arrays[name] = value
         return name in self.source or name in self._arrays
 
     def value(self, name: str, label: str, called: bool) -> Any:
         if called and name in ("s", "cf", *ROLES):
-            raise FormulaError(
-                f"In {label}, {name}() is inside other code. It must stand as a term or a factor."
-            )
+            raise FormulaError(f"In {label}, {name}() is inside other code. It must stand as a term or a factor.")
         if called and name in _RESERVED:
             return _RESERVED[name]
         for names in (self._variables, _FUNCTIONS):
@@ -132,9 +125,7 @@ class Expression:
     def evaluate(self, frame: Frame, state: dict[str, Any]) -> Any:
         """The value on a frame. Transforms such as ``center()`` learn into an empty `state`, and replay a full one."""
         names = dict(self._values)
-        names.update(
-            {alias: pd.Series(frame.columns[n].values, copy=False) for n, alias in self._aliases.items()}
-        )
+        names.update({alias: pd.Series(frame.columns[n].values, copy=False) for n, alias in self._aliases.items()})
         try:
             with np.errstate(all="ignore"):
                 return stateful_eval(self._code, names, None, state, None)
@@ -144,12 +135,8 @@ class Expression:
             for name in self.names:
                 if message := numbers_as_text(frame.columns[name], name):
                     raise DataError(message) from None
-            text = "".join(
-                f" {n!r} holds labels, not numbers." for n in self.names if not frame.columns[n].is_numeric
-            )
-            raise FormulaError(
-                f"Could not evaluate {self.label}: {type(error).__name__}: {error}.{text}"
-            ) from error
+            text = "".join(f" {n!r} holds labels, not numbers." for n in self.names if not frame.columns[n].is_numeric)
+            raise FormulaError(f"Could not evaluate {self.label}: {type(error).__name__}: {error}.{text}") from error
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_values": cloudpickle.dumps(self._values)}
@@ -198,18 +185,10 @@ class _Binder(ast.NodeTransformer):
             return self.generic_visit(node)
         if node.func.id in ("poly", "bs", "cr", "cc", "cs"):
             for size in [*node.args[1:2], *(k.value for k in node.keywords if k.arg in ("df", "degree"))]:
-                if (
-                    isinstance(size, ast.Constant)
-                    and isinstance(size.value, int)
-                    and size.value > LARGEST_BASIS
-                ):
-                    raise FormulaError(
-                        f"{self.label} asks for too many columns; the limit is {LARGEST_BASIS}."
-                    )
+                if isinstance(size, ast.Constant) and isinstance(size.value, int) and size.value > LARGEST_BASIS:
+                    raise FormulaError(f"{self.label} asks for too many columns; the limit is {LARGEST_BASIS}.")
         arguments = [self.visit(argument) for argument in node.args]
-        return ast.Call(
-            self._name(node.func.id, called=True), arguments, [self.visit(k) for k in node.keywords]
-        )
+        return ast.Call(self._name(node.func.id, called=True), arguments, [self.visit(k) for k in node.keywords])
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)

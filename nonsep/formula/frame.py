@@ -32,19 +32,13 @@ class Frame:
     def assign(self, changes: Mapping[str, Array | Column]) -> Frame:
         """A frame with some columns added or replaced, which keeps what did not depend on them."""
         columns = {name: c if isinstance(c, Column) else Column(c) for name, c in changes.items()}
-        frame = Frame(
-            {**self.columns, **columns}, self.n, self.in_sample and self.columns.keys().isdisjoint(changes)
-        )
-        frame._computed = {
-            key: value for key, value in self._computed.items() if key.inputs.isdisjoint(changes)
-        }
+        frame = Frame({**self.columns, **columns}, self.n, self.in_sample and self.columns.keys().isdisjoint(changes))
+        frame._computed = {key: value for key, value in self._computed.items() if key.inputs.isdisjoint(changes)}
         return frame
 
     def take(self, rows: Any, names: Iterable[str] | None = None) -> Frame:
         columns = {name: self.columns[name].take(rows) for name in (self.columns if names is None else names)}
-        return Frame(
-            columns, len(next(iter(columns.values())).values) if columns else len(np.arange(self.n)[rows])
-        )
+        return Frame(columns, len(next(iter(columns.values())).values) if columns else len(np.arange(self.n)[rows]))
 
 
 def complete_rows(columns: Iterable[Column], n: int) -> Array:

@@ -33,9 +33,7 @@ class Formula:
         """Refuse ``sector0()`` and its kind in a model that would ignore them."""
         for term in self.terms:
             for role in term.roles - set(allowed):
-                raise FormulaError(
-                    f"{role}({term.label}) has no meaning in {model}. Write {term.label} alone."
-                )
+                raise FormulaError(f"{role}({term.label}) has no meaning in {model}. Write {term.label} alone.")
 
 
 def parse(formula: str) -> Formula:
@@ -59,9 +57,7 @@ def _parse(tokens: tuple[str, ...]) -> Formula:
         raise FormulaError("The formula has no terms and no intercept.")
     stages = tuple(_stage(sides) for sides in rest)
     if len(stages) > 1 and not all(stage.endogenous for stage in stages):
-        raise FormulaError(
-            "With several bars, each must name its regressor: '| x1 ~ z1 + z2 | x2 ~ z1 + z2'."
-        )
+        raise FormulaError("With several bars, each must name its regressor: '| x1 ~ z1 + z2 | x2 ~ z1 + z2'.")
     formula = Formula(outcomes[0], terms, intercept, stages)
     named = [name for stage in stages for name in stage.endogenous]
     if formula.outcome in named or any(formula.outcome in term.regressors for term in formula.all_terms):

@@ -23,9 +23,7 @@ def read_restrictions(spec: Any, labels: Sequence[str]) -> tuple[Array, Array]:
     matrix, values = spec if isinstance(spec, tuple) and len(spec) == 2 and np.ndim(spec[0]) else (spec, 0.0)
     matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
     if matrix.shape[1:] != (len(labels),) or np.size(values) not in (1, len(matrix)):
-        raise FormulaError(
-            f"Each restriction needs {len(labels)} numbers, one for each of params, and one value."
-        )
+        raise FormulaError(f"Each restriction needs {len(labels)} numbers, one for each of params, and one value.")
     return matrix, np.broadcast_to(np.ravel(values), len(matrix)).astype(float)
 
 
@@ -35,7 +33,7 @@ def describe(matrix: Array, values: Array, labels: Sequence[str]) -> list[str]:
     for row, value in zip(matrix, values, strict=True):
         pieces = [
             f"{'-' if row[i] < 0 else '+'} {'' if abs(row[i]) == 1 else f'{abs(row[i]):g} '}{labels[i]}"
-            for i in np.flatnonzero(row)
+            for i in np.flatnonzero(row).tolist()
         ]
         texts.append(f"{' '.join(pieces).removeprefix('+ ') or 0} = {value + 0.0:g}")
     return texts
@@ -52,18 +50,14 @@ def _from_text(text: str, labels: Sequence[str]) -> tuple[Array, Array]:
         return used.setdefault(match[1], f"b{len(used)}")
 
     plain = re.sub(pattern, stand_in, text)
-    plain = re.sub(
-        r"(?<![\w.])\d+\.?\d*[eE][-+]?\d+", lambda m: np.format_float_positional(float(m[0])), plain
-    )
+    plain = re.sub(r"(?<![\w.])\d+\.?\d*[eE][-+]?\d+", lambda m: np.format_float_positional(float(m[0])), plain)
     plain = re.sub(r"(^|[=,(])\s*-", r"\1 0 -", plain)
     try:
         parsed = LinearConstraints.from_spec(plain, variable_names=list(used.values()))
     except (FormulaicError, RuntimeError, TypeError, ValueError, KeyError):
         parsed = None
     if parsed is None or not used:
-        raise FormulaError(
-            f"Cannot read {text!r} as linear restrictions. Write them as 'a = 0, b - 2 * c = 1'."
-        )
+        raise FormulaError(f"Cannot read {text!r} as linear restrictions. Write them as 'a = 0, b - 2 * c = 1'.")
     matrix = np.zeros((len(parsed.constraint_values), len(labels)))
     matrix[:, [labels.index(label) for label in used]] = parsed.constraint_matrix
     return matrix, np.asarray(parsed.constraint_values, dtype=float)

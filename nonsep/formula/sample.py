@@ -41,9 +41,7 @@ class Sample:
         else:
             source = Source(self.data)
             if source.n != len(self.kept) or not source.index[self.kept].equals(self.index):
-                raise DataError(
-                    "The data's rows have changed since the model was made. Make the model again."
-                )
+                raise DataError("The data's rows have changed since the model was made. Make the model again.")
             column = _named_or_given(source, values, what).take(self.kept)
         if lost := int(column.missing.sum()):
             raise DataError(
@@ -61,9 +59,7 @@ class Sample:
             and bool(shared)
             and self.index.equals(other.index)
             and np.allclose(self.weights, other.weights, rtol=1e-12, atol=0)
-            and all(
-                np.array_equal(self.frame.columns[c].values, other.frame.columns[c].values) for c in shared
-            )
+            and all(np.array_equal(self.frame.columns[c].values, other.frame.columns[c].values) for c in shared)
         )
 
 
@@ -74,9 +70,7 @@ def select_sample(scope: Scope, data: Any, weights: Any, cluster: Any, missing: 
     names = dict.fromkeys(name for expression in scope.bound.values() for name in expression.names)
     columns = {name: scope.column(name) for name in names}
     given = {"weights": weights, "cluster": cluster}
-    beside = {
-        what: _named_or_given(source, value, what) for what, value in given.items() if value is not None
-    }
+    beside = {what: _named_or_given(source, value, what) for what, value in given.items() if value is not None}
 
     kept = complete_rows([*columns.values(), *beside.values()], source.n)
     notes = []
@@ -95,15 +89,11 @@ def select_sample(scope: Scope, data: Any, weights: Any, cluster: Any, missing: 
         raise DataError("There are no rows to fit: the data are empty, or every weight is zero.")
 
     rows = slice(None) if kept.all() else kept
-    frame = Frame(
-        {name: column.take(rows) for name, column in columns.items()}, int(kept.sum()), in_sample=True
-    )
+    frame = Frame({name: column.take(rows) for name, column in columns.items()}, int(kept.sum()), in_sample=True)
     raw = np.ones(frame.n) if weights is None else beside["weights"].values[rows]
     scale = None if weights is None else float(raw.mean())
     clusters = None if cluster is None else cluster_codes(beside["cluster"].take(rows))
-    return Sample(
-        frame, kept, source.index[rows], raw / scale if scale else raw, scale, clusters, tuple(notes), data
-    )
+    return Sample(frame, kept, source.index[rows], raw / scale if scale else raw, scale, clusters, tuple(notes), data)
 
 
 def cluster_codes(column: Column) -> Array:
@@ -117,9 +107,7 @@ def _named_or_given(source: Source, values: Any, what: str) -> Column:
     if not isinstance(values, str):
         return source.aligned(values, what)
     if values not in source:
-        raise DataError(
-            f"The data have no column {values!r}, given as {what}.{suggestion(values, source.names)}"
-        )
+        raise DataError(f"The data have no column {values!r}, given as {what}.{suggestion(values, source.names)}")
     return source.column(values)
 
 
@@ -127,6 +115,4 @@ def _check_weights(column: Column) -> None:
     if not column.is_numeric:
         raise DataError(numbers_as_text(column, "weights") or "weights must be numbers.")
     if bad := int(((column.values < 0) | np.isinf(column.values)).sum()):
-        raise DataError(
-            f"weights are negative or infinite in {bad:,} rows. Sampling weights must be positive."
-        )
+        raise DataError(f"weights are negative or infinite in {bad:,} rows. Sampling weights must be positive.")

@@ -44,16 +44,12 @@ def read_options(label: str, given: Mapping[str, Any]) -> SmoothOptions:
     else:
         knots = _listed_knots(label, knots)
         if k not in (None, len(knots) + extra):
-            raise FormulaError(
-                f"{label} has {len(knots)} knots, which make k={len(knots) + extra}. Leave k out."
-            )
+            raise FormulaError(f"{label} has {len(knots)} knots, which make k={len(knots) + extra}. Leave k out.")
     sp, fx = given.get("sp"), given.get("fx", False)
     if not isinstance(fx, bool | np.bool_):
         raise FormulaError(f"fx in {label} must be True or False, not {fx!r}.")
     if sp is not None and (fx or not isinstance(sp, numbers.Real) or not 0 <= float(sp) < np.inf):
-        raise FormulaError(
-            f"sp in {label} must be a finite number, zero or more, and cannot go with fx=True."
-        )
+        raise FormulaError(f"sp in {label} must be a finite number, zero or more, and cannot go with fx=True.")
     return SmoothOptions(k, bs, knots, 0.0 if fx else None if sp is None else float(sp))
 
 
@@ -91,9 +87,7 @@ def make_basis(label: str, name: str, options: SmoothOptions, distinct: Array) -
     if isinstance(options.knots, str):
         size = min(wanted := options.k or DEFAULT_SIZE, len(distinct))
         if size < wanted:
-            notes.append(
-                f"{label}: k was reduced from {wanted} to {size}, the number of distinct values of {name}."
-            )
+            notes.append(f"{label}: k was reduced from {wanted} to {size}, the number of distinct values of {name}.")
         if options.knots == "quantile":
             knots = quantile_knots(distinct, size - extra)
         else:

@@ -38,9 +38,7 @@ class Part:
 
     def _build(self, frame: Frame) -> Factor:
         values = self.variable.values(frame)
-        return (
-            Values(values[self.columns or slice(None)]) if self.table is None else Coded(values, self.table)
-        )
+        return Values(values[self.columns or slice(None)]) if self.table is None else Coded(values, self.table)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,10 +15,7 @@ from nonsep.formula.tokens import Expr, closing, expression, is_name, spaced, sp
 ROLES = ("sector0", "sector1", "common", "outcome_only")
 MOST_TERMS = 500
 _OPERATORS = {"+", "-", "*", "/", ":", "**", "^", "%in%"}
-_OPTIONS = {
-    "s": ("k", "bs", "knots", "sp", "fx", "by"),
-    "cf": ("k", "bs", "knots", "sp", "fx", "by", "degree"),
-}
+_OPTIONS = {"s": ("k", "bs", "knots", "sp", "fx", "by"), "cf": ("k", "bs", "knots", "sp", "fx", "by", "degree")}
 _PARSER = DefaultFormulaParser(include_intercept=False)
 
 
@@ -85,9 +82,7 @@ def read_terms(tokens: list[str], where: str) -> tuple[tuple[ParsedTerm, ...], b
     for names in products:
         if names := [name for name in names if name != "1"]:
             if any(name not in by_name for name in names):
-                raise FormulaError(
-                    "A number cannot be a term or scale one. Put arithmetic inside I(): I(2 * x)."
-                )
+                raise FormulaError("A number cannot be a term or scale one. Put arithmetic inside I(): I(2 * x).")
             term = _product([by_name[name] for name in names])
             other = terms.setdefault(term.identity, term)
             if (other.smooth, other.roles) != (term.smooth, term.roles):

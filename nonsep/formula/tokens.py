@@ -20,24 +20,7 @@ _TOKEN = re.compile(
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _CONSTANTS = {"True", "False", "None", "TRUE", "FALSE"}
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "lambda"}
-_BINARY = {
-    "+",
-    "-",
-    "*",
-    "/",
-    "//",
-    "**",
-    "%",
-    "@",
-    "&",
-    "|",
-    "<",
-    ">",
-    "<=",
-    ">=",
-    "==",
-    "!=",
-} | _OPERATOR_WORDS
+_BINARY = {"+", "-", "*", "/", "//", "**", "%", "@", "&", "|", "<", ">", "<=", ">=", "==", "!="} | _OPERATOR_WORDS
 
 
 @dataclass(frozen=True)
@@ -65,9 +48,7 @@ def tokenize(formula: object) -> list[str]:
         elif token in _CLOSERS.values() and (not opened or _CLOSERS[opened.pop()] != token):
             raise FormulaError(f"The formula has a {token!r} that closes nothing. Check the brackets.")
     if opened:
-        raise FormulaError(
-            f"The formula has a {opened[-1]!r} that is never closed. Add {_CLOSERS[opened[-1]]!r}."
-        )
+        raise FormulaError(f"The formula has a {opened[-1]!r} that is never closed. Add {_CLOSERS[opened[-1]]!r}.")
     return tokens
 
 

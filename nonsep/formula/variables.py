@@ -92,9 +92,7 @@ class Variable:
         if column.is_numeric:
             found = pd.unique(column.values[~column.missing])
         else:
-            used = np.bincount(
-                column.values.codes.astype(np.intp) + 1, minlength=len(column.values.categories) + 1
-            )
+            used = np.bincount(column.values.codes.astype(np.intp) + 1, minlength=len(column.values.categories) + 1)
             found = column.values.categories[used[1:] > 0]
             if column.kind == "category" and len(unused := column.values.categories[used[1:] == 0]):
                 self.notes.append(f"Levels of {self.label} with no rows were dropped: {listing(unused)}.")
@@ -107,9 +105,7 @@ class Variable:
             spellings = pd.Index([str(level).strip().casefold() for level in found])
             if len(alike := found[spellings.duplicated(keep=False)]):
                 self.notes.append(
-                    Caution(
-                        f"{self.label} has levels that differ only in case or spaces: {listing(map(repr, alike))}."
-                    )
+                    Caution(f"{self.label} has levels that differ only in case or spaces: {listing(map(repr, alike))}.")
                 )
             return list(found.tolist())
         kinds = {frame.columns[name].kind for name in self.inputs}
@@ -124,9 +120,7 @@ class Variable:
         if (values := _several_columns(value)) is None:
             column = self._column(value, frame)
             if not column.is_numeric:
-                raise DataError(
-                    numbers_as_text(column, self.label) or f"{self.label} must be numeric, as it was."
-                )
+                raise DataError(numbers_as_text(column, self.label) or f"{self.label} must be numeric, as it was.")
             values = column.values[None, :]
         if values.shape[1] != frame.n:
             raise FormulaError(f"{self.label} gives {values.shape[1]:,} values for {frame.n:,} rows.")
@@ -141,13 +135,9 @@ class Variable:
     def _codes(self, column: Column) -> Array:
         assert self.levels is not None
         if lost := int(column.missing.sum()):
-            raise DataError(
-                f"{self.label} is undefined in {lost:,} rows. Drop them, or set their values to NaN."
-            )
+            raise DataError(f"{self.label} is undefined in {lost:,} rows. Drop them, or set their values to NaN.")
         codes, found = (
-            pd.factorize(column.values)
-            if column.is_numeric
-            else (column.values.codes, column.values.categories)
+            pd.factorize(column.values) if column.is_numeric else (column.values.codes, column.values.categories)
         )
         position = {level: i for i, level in enumerate(self.levels)}
         recode = np.array([position.get(level, -1) for level in found.tolist()], dtype=np.int16)
@@ -187,9 +177,7 @@ def _unwrapped(value: Any) -> Any:
 def _several_columns(value: Any) -> Array | None:
     value = _unwrapped(value)
     if isinstance(value, Mapping):
-        return np.array(
-            [column for key, column in value.items() if not str(key).startswith("__")], dtype=float
-        )
+        return np.array([column for key, column in value.items() if not str(key).startswith("__")], dtype=float)
     if not isinstance(value, Column) and np.ndim(value) == 2:
         return np.ascontiguousarray(np.asarray(value, dtype=float).T)
     return None

@@ -31,12 +31,7 @@ class Vocabulary:
     """The estimation sample, with the variables, contrasts and bases that terms are made of."""
 
     def __init__(
-        self,
-        scope: Scope,
-        expressions: Iterable[Expr],
-        terms: Sequence[ParsedTerm],
-        data: Any,
-        **selection: Any,
+        self, scope: Scope, expressions: Iterable[Expr], terms: Sequence[ParsedTerm], data: Any, **selection: Any
     ) -> None:
         for expr in [*expressions, *(expr for term in terms for expr in term.regressors)]:
             scope.bind(expr)
@@ -53,10 +48,7 @@ class Vocabulary:
 
     @property
     def notes(self) -> list[str]:
-        return [
-            *self.sample.notes,
-            *(note for variable in self.variables.values() for note in variable.notes),
-        ]
+        return [*self.sample.notes, *(note for variable in self.variables.values() for note in variable.notes)]
 
     def numbers(self, expr: Expr, use: str) -> Array:
         return self.variables[expr].numbers(self.frame, use)
@@ -85,9 +77,7 @@ class Vocabulary:
                 if self._one_curve_per_level(term) and not term.is_control and levels.identity not in present:
                     own.append(levels)
                     present.add(levels.identity)
-                    notes.append(
-                        f"{levels.label} was added, so that each curve of {term.label} has its own level."
-                    )
+                    notes.append(f"{levels.label} was added, so that each curve of {term.label} has its own level.")
         specs = [INTERCEPT] if intercept else []
         for term, coding in code_terms(ordinary, intercept, lambda f: self.variables[f].levels is not None):
             if (spec := self._ordinary(term, coding)).labels:
@@ -121,9 +111,7 @@ class Vocabulary:
         variable = self.variables[expr]
         key = (expr, full and variable.levels is not None)
         if key not in self._parts:
-            table, suffixes = (
-                (None, variable.suffixes) if variable.levels is None else contrast_table(variable, full)
-            )
+            table, suffixes = (None, variable.suffixes) if variable.levels is None else contrast_table(variable, full)
             self._parts[key] = Part(variable, tuple(suffixes), table)
         return self._parts[key]
 
@@ -131,17 +119,11 @@ class Vocabulary:
         factors = [f for f in term.factors if f in coding or self.variables[f].levels is None]
         parts = tuple(self._part(factor, coding.get(factor, False)) for factor in factors)
         _check_width(term.label, prod(part.width for part in parts))
-        names = [
-            [f.label + suffix for suffix in part.suffixes] for f, part in zip(factors, parts, strict=True)
-        ]
+        names = [[f.label + suffix for suffix in part.suffixes] for f, part in zip(factors, parts, strict=True)]
         return TermSpec(term.label, tuple(":".join(n[::-1]) for n in product(*names[::-1])), parts, term)
 
     def _basis(
-        self,
-        call: SmoothCall,
-        options: SmoothOptions,
-        residual: tuple[str, Array] | None,
-        of_residuals: _Learnt,
+        self, call: SmoothCall, options: SmoothOptions, residual: tuple[str, Array] | None, of_residuals: _Learnt
     ) -> tuple[BasisPart, Basis, list[str]]:
         learnt = of_residuals if residual else self._bases
         key = (residual[0] if residual else call.argument, replace(options, sp=None))
@@ -156,9 +138,7 @@ class Vocabulary:
             learnt[key] = BasisPart(variable, basis.functions, low, high, whole), basis, notes
         return learnt[key]
 
-    def _curves(
-        self, term: ParsedTerm, part: BasisPart, basis: Basis, options: SmoothOptions
-    ) -> Iterator[TermSpec]:
+    def _curves(self, term: ParsedTerm, part: BasisPart, basis: Basis, options: SmoothOptions) -> Iterator[TermSpec]:
         """One term for each column that the smooth is multiplied by, each with its own smoothing parameter."""
         assert term.smooth
         _check_width(term.label, basis.width * prod(self._part(f, True).width for f in term.factors))
@@ -176,14 +156,10 @@ class Vocabulary:
             return [Part(variable, ("",), np.array([variable.levels], dtype=float))]
         if variable.levels is not None:
             rows = np.eye(len(variable.levels))
-            return [
-                Part(variable, (f"[{level}]",), rows[i : i + 1]) for i, level in enumerate(variable.levels)
-            ]
+            return [Part(variable, (f"[{level}]",), rows[i : i + 1]) for i, level in enumerate(variable.levels)]
         if len(variable.suffixes) == 1:
             return [self._part(expr, False)]
-        return [
-            Part(variable, (suffix,), columns=slice(i, i + 1)) for i, suffix in enumerate(variable.suffixes)
-        ]
+        return [Part(variable, (suffix,), columns=slice(i, i + 1)) for i, suffix in enumerate(variable.suffixes)]
 
 
 def _check_width(what: str, width: int) -> None:

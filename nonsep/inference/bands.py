@@ -26,28 +26,16 @@ def simulated_t(uncertainty: Uncertainty, version: int, df: float) -> Array:
     rng = np.random.default_rng(0)
     if isinstance(uncertainty, Resampled):
         usable = np.isfinite(uncertainty.draws[version]).any(axis=0)
-        t = (
-            uncertainty.deviations(version)[varies][:, usable]
-            / error[varies, None]
-            * np.sqrt(usable.sum() - 1)
-        )
+        t = uncertainty.deviations(version)[varies][:, usable] / error[varies, None] * np.sqrt(usable.sum() - 1)
     else:
-        correlation = uncertainty.cov(version)[np.ix_(varies, varies)] / np.outer(
-            error[varies], error[varies]
-        )
+        correlation = uncertainty.cov(version)[np.ix_(varies, varies)] / np.outer(error[varies], error[varies])
         roots, vectors = np.linalg.eigh(correlation)
         # The symmetric root does not depend on the signs that the eigenvectors happen to get.
-        t = (
-            (vectors * np.sqrt(np.maximum(roots, 0)))
-            @ vectors.T
-            @ rng.standard_normal((len(roots), SIMULATIONS))
-        )
+        t = (vectors * np.sqrt(np.maximum(roots, 0))) @ vectors.T @ rng.standard_normal((len(roots), SIMULATIONS))
     return t if np.isinf(df) else t / np.sqrt(rng.chisquare(df, t.shape[1]) / df)
 
 
-def uniform_inference(
-    t: Array, uncertainty: Uncertainty, version: int, alpha: float, df: float
-) -> tuple[float, Array]:
+def uniform_inference(t: Array, uncertainty: Uncertainty, version: int, alpha: float, df: float) -> tuple[float, Array]:
     """The critical value and p-values of the largest absolute t statistic."""
     largest = np.sort(np.abs(simulated_t(uncertainty, version, df)).max(axis=0, initial=0))
     beyond = 1 - np.searchsorted(largest, np.abs(t)) / len(largest)

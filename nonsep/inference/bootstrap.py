@@ -89,10 +89,7 @@ def run(job: Job, resampler: Resampler, n_jobs: int, progress: bool | None) -> D
     interactive = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     shown = interactive if progress is None else progress
     fits: list[Any] = []
-    with (
-        threadpool_limits(1),
-        tqdm(total=reps, desc="Bootstrap", disable=not shown, delay=0 if progress else 2) as bar,
-    ):
+    with threadpool_limits(1), tqdm(total=reps, desc="Bootstrap", disable=not shown, delay=0 if progress else 2) as bar:
         if joblib.effective_n_jobs(n_jobs) == 1 and not _has_remote_backend():
             finished = (job(batch) for batch in batches)
         else:

@@ -30,7 +30,8 @@ class Components:
 
 def components(design: Design, fit: PenalizedFit, terms: Sequence[int], skip: int = 0) -> Components:
     """The components of these terms, less the first `skip` of each smooth's: 1 leaves out its straight line."""
-    blocks, ranks = [np.empty((0, design.width))], []
+    blocks = [np.empty((0, design.width))]
+    ranks: list[int] = []
     for index in terms:
         span, smooth = design.slices[index], design.terms[index].smooth
         directions = np.hstack(fit.directions(index))[span]

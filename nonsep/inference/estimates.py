@@ -98,9 +98,7 @@ class Estimates(Printable):
         """The covariance matrix of the estimates."""
         return pd.DataFrame(self._uncertainty.cov(PLAIN), self.index, self.index)
 
-    def summary_frame(
-        self, alpha: float = 0.05, *, uniform: bool = False, bias_robust: bool = True
-    ) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, *, uniform: bool = False, bias_robust: bool = True) -> pd.DataFrame:
         """The columns `estimate`, `std_err`, `pvalue`, `ci_lower` and `ci_upper`.
 
         Parameters
@@ -119,37 +117,21 @@ class Estimates(Printable):
         critical, pvalue = critical_value(alpha, df), two_sided(t, df)
         if uniform:
             critical, pvalue = uniform_inference(t, self._uncertainty, version, alpha, df)
-        values = [
-            self._values[PLAIN],
-            self._error(PLAIN),
-            pvalue,
-            centre - critical * error,
-            centre + critical * error,
-        ]
-        return pd.DataFrame(
-            np.array(values).T, self.index, ["estimate", "std_err", "pvalue", "ci_lower", "ci_upper"]
-        )
+        values = [self._values[PLAIN], self._error(PLAIN), pvalue, centre - critical * error, centre + critical * error]
+        return pd.DataFrame(np.array(values).T, self.index, ["estimate", "std_err", "pvalue", "ci_lower", "ci_upper"])
 
     def summary(self, alpha: float = 0.05, *, uniform: bool = False, bias_robust: bool = True) -> Table:
         """`summary_frame` as a `Table`, with the same options."""
         frame = self.summary_frame(alpha, uniform=uniform, bias_robust=bias_robust)
-        shown = frame.set_axis(
-            ["estimate", "std err", "p-value", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1
-        )
+        shown = frame.set_axis(["estimate", "std err", "p-value", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1)
         if self._shown.details is not None:
-            shown = shown.assign(
-                **{name.replace("_", " "): c.to_numpy() for name, c in self._shown.details.items()}
-            )
+            shown = shown.assign(**{name.replace("_", " "): c.to_numpy() for name, c in self._shown.details.items()})
         notes = [*self._shown.notes, *[BIAS_NOTE] * (bias_robust and self._is_corrected)]
         notes += [f"The {percent(1 - alpha)} intervals hold at all points at once."] * uniform
-        section = frame_section(
-            shown, {"p-value": 3, **dict.fromkeys(shown.columns[5:], 3)}, flagged=self._flags
-        )
+        section = frame_section(shown, {"p-value": 3, **dict.fromkeys(shown.columns[5:], 3)}, flagged=self._flags)
         return Table(self._shown.title or self._shown.name, [section], frame, notes)
 
-    def plot(
-        self, ax: Any = None, *, alpha: float = 0.05, uniform: bool = False, bias_robust: bool = True
-    ) -> Any:
+    def plot(self, ax: Any = None, *, alpha: float = 0.05, uniform: bool = False, bias_robust: bool = True) -> Any:
         """Draw a curve with its band and where the data lie, or labelled estimates with their intervals.
 
         The options are those of `summary_frame`. Returns the matplotlib axes.
@@ -157,11 +139,7 @@ class Estimates(Printable):
         frame = self.summary_frame(alpha, uniform=uniform, bias_robust=bias_robust)
         ax, shown, levels = plots.axes(ax), self._shown, self.index.nlevels
         along = self.index.get_level_values(-1)
-        if (
-            levels > 2
-            or along.dtype.kind not in "iuf"
-            or (levels == 2 and self.index.levels[0].dtype.kind in "iuf")
-        ):
+        if levels > 2 or along.dtype.kind not in "iuf" or (levels == 2 and self.index.levels[0].dtype.kind in "iuf"):
             plots.intervals(ax, frame, self._flags)
             return plots.finish(ax, shown.name, "")
         groups = {shown.name: frame} if levels == 1 else {k: frame.loc[k] for k in self.index.unique(0)}
@@ -178,7 +156,7 @@ class Estimates(Printable):
 
     @property
     def _is_corrected(self) -> bool:
-        return not np.array_equal(*self._values, equal_nan=True)
+        return not np.array_equal(self._values[PLAIN], self._values[ROBUST], equal_nan=True)
 
     def _error(self, version: int) -> Array:
         return np.where(np.isnan(self._values[version]), np.nan, np.sqrt(self._uncertainty.variance(version)))
@@ -186,9 +164,7 @@ class Estimates(Printable):
     def _linear(self, function: Any, index: pd.Index, **changes: Any) -> Estimates:
         """New estimates from a linear function of arrays whose axes are version, estimate, and one more."""
         values = function(self._values[..., None])[..., 0]
-        return replace(
-            self, index=index, _values=values, _uncertainty=self._uncertainty.map(function), **changes
-        )
+        return replace(self, index=index, _values=values, _uncertainty=self._uncertainty.map(function), **changes)
 
     def _table(self) -> Table:
         return self.summary()
@@ -251,18 +227,10 @@ def difference(a: Estimates, b: Estimates) -> Estimates:
     if min(len(a), len(b)) > 1 and not a.index.equals(b.index):
         raise NonsepError("These estimates are at different points. Give both the same at= or u=.")
     longer = b if len(b) > len(a) else a
-    index = (
-        longer.index
-        if len(longer) > 1 or a.index.equals(b.index)
-        else pd.Index([f"{a.index[0]} − {b.index[0]}"])
-    )
+    index = longer.index if len(longer) > 1 or a.index.equals(b.index) else pd.Index([f"{a.index[0]} − {b.index[0]}"])
     spread = np.zeros((1, len(index), 1))
     uncertainty = a._uncertainty.map(lambda x: spread + x).plus(b._uncertainty.map(lambda x: spread - x))
-    name = (
-        f"Difference in {a._shown.name}"
-        if a._shown.name == b._shown.name
-        else f"{a._shown.name} − {b._shown.name}"
-    )
+    name = f"Difference in {a._shown.name}" if a._shown.name == b._shown.name else f"{a._shown.name} − {b._shown.name}"
     notes = tuple(
         dict.fromkeys(
             n
@@ -271,8 +239,6 @@ def difference(a: Estimates, b: Estimates) -> Estimates:
             if n.startswith(FLAG) or n in b._shown.notes and n in a._shown.notes
         )
     )
-    shown = replace(
-        longer._shown, name=name, title="", notes=notes, details=None, flagged=a._flags | b._flags
-    )
+    shown = replace(longer._shown, name=name, title="", notes=notes, details=None, flagged=a._flags | b._flags)
     df = min(a._df[0], b._df[0]), min(a._df[1], b._df[1])
     return Estimates(index, a._values - b._values, uncertainty, df, shown)

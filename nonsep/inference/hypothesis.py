@@ -60,21 +60,13 @@ class HypothesisTest(Printable):
         frame = pd.DataFrame({"statistic": [self.statistic], "df": [self.df], "pvalue": [self.pvalue]})
         sections = [tests_section({self.null: self}, "Null hypothesis")]
         if self.details is not None:
-            sections.insert(
-                0, frame_section(self.details, dict.fromkeys(self.details.filter(like="pvalue"), 3))
-            )
+            sections.insert(0, frame_section(self.details, dict.fromkeys(self.details.filter(like="pvalue"), 3)))
         return Table("", sections, frame)
 
 
 def tests_section(tests: Mapping[str, HypothesisTest], stub: str) -> Section:
     body = [
-        [
-            name,
-            test.distribution,
-            number(test.statistic, 3),
-            Number(f"{round(test.df, 2):g}"),
-            number(test.pvalue, 3),
-        ]
+        [name, test.distribution, number(test.statistic, 3), Number(f"{round(test.df, 2):g}"), number(test.pvalue, 3)]
         for name, test in tests.items()
     ]
     return Section([[stub, "Test", "statistic", "df", "p-value"]], body, stubs=2)
@@ -90,9 +82,7 @@ def wald_test(null: str, values: Array, cov: Array, df_denom: float = np.inf) ->
     """Test that `values` are zero. Redundant restrictions count once."""
     kept = independent_columns(cov)
     if not kept.any():
-        raise IdentificationError(
-            f"There is nothing to test in '{null}': it restricts no estimated quantity."
-        )
+        raise IdentificationError(f"There is nothing to test in '{null}': it restricts no estimated quantity.")
     chi2 = float(values[kept] @ inverse(cov[np.ix_(kept, kept)]) @ values[kept])
     return _from_chi2(null, chi2, int(kept.sum()), df_denom)
 

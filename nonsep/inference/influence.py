@@ -119,9 +119,7 @@ def linearize(
         own = slice(start, start := start + step.bread.shape[1])
         step_loadings.append(np.zeros((len(step.bread), width)))
         step_loadings[-1][:, own] = step.bread
-        loading[..., own] = (
-            (constraints[1] @ sum_jacobian if constraints else 0) - bread @ jacobian
-        ) @ step.bread
+        loading[..., own] = ((constraints[1] @ sum_jacobian if constraints else 0) - bread @ jacobian) @ step.bread
     if constraints:
         loading[..., start:] = constraints[1]
     return Influence(sampling, scores, loading, steps, step_loadings)

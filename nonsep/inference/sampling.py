@@ -78,9 +78,7 @@ class Sampling:
             return self.cov_type == other.cov_type
         return np.array_equal(self.clusters, other.clusters)
 
-    def meat(
-        self, scores: Sequence[Scores], visit: Callable[[Rows, list[Piece]], None] | None = None
-    ) -> Array:
+    def meat(self, scores: Sequence[Scores], visit: Callable[[Rows, list[Piece]], None] | None = None) -> Array:
         """The covariance of the weighted sums of all these scores. `visit` sees each block on the way."""
         if len(scores) == 1 and scores[0].meat is not None and not visit:
             return scores[0].meat
@@ -115,9 +113,7 @@ class Sampling:
         for piece in pieces:
             factor = 1.0 if self.cov_type == "HC0" else self.n / max(self.n - piece.edf, 1)
             multiplier = np.sqrt(factor) * weight
-            panels.append(
-                piece.columns.times(multiplier if piece.residual is None else multiplier * piece.residual)
-            )
+            panels.append(piece.columns.times(multiplier if piece.residual is None else multiplier * piece.residual))
         return stack(panels)
 
     def _robust(self, blocks: Iterator[tuple[Rows, list[Piece]]]) -> Array:

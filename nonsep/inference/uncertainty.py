@@ -46,9 +46,7 @@ class Linearized:
 
     def map(self, function: Any) -> Linearized:
         """Apply a linear function of arrays whose axes are version, estimate, and one more."""
-        return Linearized(
-            self.sampling, {scores: function(loading) for scores, loading in self.loadings.items()}
-        )
+        return Linearized(self.sampling, {scores: function(loading) for scores, loading in self.loadings.items()})
 
     def plus(self, other: Uncertainty) -> Linearized:
         if not isinstance(other, Linearized) or not self.sampling.matches(other.sampling):
@@ -88,16 +86,12 @@ class Resampled:
         missing = ~np.isfinite(self.draws)
         draws = function(np.where(missing, 0, self.draws))
         if missing.any():  # only results that use a missing value are lost
-            marks = np.random.default_rng(0).uniform(1, 2, missing.shape[1])[:, None]
+            marks = np.random.default_rng(0).uniform(1, 2, (missing.shape[1], 1))
             draws = np.where(function(missing * marks) != 0, np.nan, draws)
         return Resampled(self.sampling, draws, self.plan)
 
     def plus(self, other: Uncertainty) -> Resampled:
-        if (
-            not isinstance(other, Resampled)
-            or self.plan != other.plan
-            or not self.sampling.matches(other.sampling)
-        ):
+        if not isinstance(other, Resampled) or self.plan != other.plan or not self.sampling.matches(other.sampling):
             raise NonsepError(_MIXED)
         return Resampled(self.sampling, self.draws + other.draws, self.plan)
 

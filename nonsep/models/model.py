@@ -43,13 +43,7 @@ class Model(ABC):
 
     @classmethod
     def from_formula(
-        cls: type[M],
-        formula: str,
-        data: Any,
-        *,
-        weights: Any = None,
-        cluster: Any = None,
-        missing: str = "drop",
+        cls: type[M], formula: str, data: Any, *, weights: Any = None, cluster: Any = None, missing: str = "drop"
     ) -> M:
         """The same as calling the class, for those used to statsmodels."""
         return cls(formula, data, weights=weights, cluster=cluster, missing=missing)
@@ -102,9 +96,7 @@ class Model(ABC):
         for key, groups in (cov_kwds or {}).items():
             check_choice("key of cov_kwds", key, ["groups"])
             if cov_type not in (None, "cluster"):
-                raise NonsepError(
-                    f"cov_kwds gives groups, which cov_type={cov_type!r} does not use. Use 'cluster'."
-                )
+                raise NonsepError(f"cov_kwds gives groups, which cov_type={cov_type!r} does not use. Use 'cluster'.")
             clusters = cluster_codes(self._sample.extra(groups, "groups"))
         if cov_type is None:
             cov_type = "robust" if clusters is None else "cluster"
@@ -129,7 +121,5 @@ class Model(ABC):
                 )
             )
         if cov_type == "nonrobust" and self._sample.weight_scale:
-            notes.append(
-                "Classical standard errors treat the weights as inverse variances, not as sampling weights."
-            )
+            notes.append("Classical standard errors treat the weights as inverse variances, not as sampling weights.")
         return sampling, notes

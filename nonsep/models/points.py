@@ -47,17 +47,14 @@ def read_points(at: Any, regressors: Iterable[str]) -> Frame:
     if isinstance(at, pd.Series):
         at = at.to_dict()
     if not is_frame(at):
-        raise NonsepError(
-            "at must be a dict or a frame that gives values to covariates, such as {'age': 30}."
-        )
+        raise NonsepError("at must be a dict or a frame that gives values to covariates, such as {'age': 30}.")
     source, regressors = Source(at), set(regressors)
     unknown = [name for name in source.names if name not in regressors]
     near = [name for name in unknown if suggestion(name, regressors - set(source.names))]
-    if unknown and (
-        isinstance(at, Mapping) or len(unknown) == len(source.names) or (near and len(unknown) == 1)
-    ):
+    if unknown and (isinstance(at, Mapping) or len(unknown) == len(source.names) or (near and len(unknown) == 1)):
         raise DataError(
-            f"at names {unknown[0]!r}, which is not among {listing(sorted(regressors))}.{suggestion(unknown[0], regressors)}"
+            f"at names {unknown[0]!r}, which is not among "
+            f"{listing(sorted(regressors))}.{suggestion(unknown[0], regressors)}"
         )
     points = Frame({name: source.column(name) for name in source.names if name in regressors}, source.n)
     if not points.n or any(column.missing.any() for column in points.columns.values()):
@@ -146,8 +143,7 @@ def settings(spec: DesignSpec, sample: Frame, at: Any) -> tuple[dict[str, Frame]
     points = read_points(at, regressors(spec, sample))
     keys = [key if isinstance(key, tuple) else (key,) for key in index_of(points)]
     names = [
-        ", ".join(f"{name}={label(value)}" for name, value in zip(points.columns, key, strict=True))
-        for key in keys
+        ", ".join(f"{name}={label(value)}" for name, value in zip(points.columns, key, strict=True)) for key in keys
     ]
     if len(set(names)) < len(names):
         raise NonsepError("at repeats a row.")
@@ -161,6 +157,4 @@ def settings(spec: DesignSpec, sample: Frame, at: Any) -> tuple[dict[str, Frame]
 
 
 def _tidy(values: Array) -> Array:
-    return (
-        values.astype(int) if (np.abs(values) < 1e15).all() and (values == np.round(values)).all() else values
-    )
+    return values.astype(int) if (np.abs(values) < 1e15).all() and (values == np.round(values)).all() else values

@@ -52,9 +52,7 @@ def redundancy_notes(spec: DesignSpec, design: Design, fit: PenalizedFit, where:
     ]
 
 
-def extrapolation_notes(
-    spec: DesignSpec, frame: Frame, design: Design, solution: Solution | None = None
-) -> list[str]:
+def extrapolation_notes(spec: DesignSpec, frame: Frame, design: Design, solution: Solution | None = None) -> list[str]:
     """Warnings for new rows that lie beyond a spline's data, or in a cell that the sample left empty."""
     notes: list[str] = []
     for basis in dict.fromkeys(term.basis for term in spec.terms if term.is_spline):

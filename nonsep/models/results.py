@@ -151,9 +151,7 @@ class Results(ABC):
         """Test linear restrictions jointly. They are written as for `t_test`."""
         tested = self.t_test(r_matrix)
         cov = tested._uncertainty.cov(PLAIN)
-        return hypothesis.wald_test(
-            ", ".join(tested.index), tested.effect - tested._null, cov, self._df[PLAIN]
-        )
+        return hypothesis.wald_test(", ".join(tested.index), tested.effect - tested._null, cov, self._df[PLAIN])
 
     def bootstrap(
         self: R,
@@ -243,14 +241,9 @@ class Results(ABC):
     ) -> Estimates:
         """A quantity, given as both versions of its value for a state and row weights, and as an influence."""
         values = value(self._state, self._sampling.weights)
-        uncertainty = (
-            self._draws.evaluate(value, len(index), self._sampling, reweight) if self._draws else influence()
-        )
+        uncertainty = self._draws.evaluate(value, len(index), self._sampling, reweight) if self._draws else influence()
         notes = [*shown.notes, self._error_note]
-        if (
-            isinstance(uncertainty, Resampled)
-            and (lost := uncertainty.most_missing(values) - self.failed_draws) > 0
-        ):
+        if isinstance(uncertainty, Resampled) and (lost := uncertainty.most_missing(values) - self.failed_draws) > 0:
             notes.append(
                 Caution(
                     f"Some rows of '{shown.name}' were not identified in up to {lost:,} draws, as when a rare level "
@@ -272,9 +265,7 @@ class Results(ABC):
         )
         return replace(estimates, _df=(self._df[PLAIN], self._df[PLAIN]))
 
-    def _test_components(
-        self, null: str, parts: Components, influence: Callable[[], Influence]
-    ) -> HypothesisTest:
+    def _test_components(self, null: str, parts: Components, influence: Callable[[], Influence]) -> HypothesisTest:
         """Test some terms of the outcome equation, whose solution is each state's `outcome`."""
         tested = self._estimates(
             pd.RangeIndex(len(parts.ranks)),
@@ -286,9 +277,7 @@ class Results(ABC):
 
     def _like_this(self, other: R) -> R:
         """Another fit on this sample, bootstrapped with the same draws if this one is."""
-        return (
-            other._resampled(self._draws.resampler.plan, self._draws.n_jobs, None) if self._draws else other
-        )
+        return other._resampled(self._draws.resampler.plan, self._draws.n_jobs, None) if self._draws else other
 
     def _equation(self, name: str) -> Estimates:
         check_choice("equation", name, dict.fromkeys(equation for equation, _ in self._labels))

@@ -124,23 +124,15 @@ def summary_col(
         second = {"se": "SE", "t": "t", "p": "p", "ci": "CI"}[str(stat)]
         header = [["", *(Span(name, 2) for name in names)], [stub, *["Estimate", second] * len(names)]]
 
-    legend = [
-        _legend(stat, alpha),
-        ", ".join(f"{'*' * (i + 1)} p < {level:g}" for i, level in enumerate(levels)),
-    ]
+    legend = [_legend(stat, alpha), ", ".join(f"{'*' * (i + 1)} p < {level:g}" for i, level in enumerate(levels))]
     own = [note for column in columns for note in column.notes]
-    all_notes = (
-        [f"{text}." for text in legend if text] + own + ([notes] if isinstance(notes, str) else list(notes))
-    )
+    all_notes = [f"{text}." for text in legend if text] + own + ([notes] if isinstance(notes, str) else list(notes))
     return Table(title, [Section(header, body, foot)], _numbers(columns, names, rows), all_notes)
 
 
 def _named(results: Any, model_names: Sequence[str] | None) -> tuple[list[Any], list[str]]:
     if isinstance(results, Mapping):
-        items, names = (
-            list(results.values()),
-            [name if isinstance(name, Latex) else str(name) for name in results],
-        )
+        items, names = (list(results.values()), [name if isinstance(name, Latex) else str(name) for name in results])
     else:
         items = list(results) if isinstance(results, list | tuple) else [results]
         names = [f"({i + 1})" for i in range(len(items))]
@@ -164,9 +156,7 @@ def _column(item: Any, alpha: float) -> Column:
 def _matching(wanted: Iterable[Any], keys: list[Any], option: str) -> list[Any]:
     found = []
     for name in [wanted] if isinstance(wanted, str) else wanted:
-        matches = [
-            key for key in keys if key == name or (str(key).startswith(f"{name}[") and "]:" not in str(key))
-        ]
+        matches = [key for key in keys if key == name or (str(key).startswith(f"{name}[") and "]:" not in str(key))]
         if not matches:
             raise NonsepError(f"{option} names {name!r}, which is not a row.{suggestion(name, keys)}")
         found += matches
@@ -188,9 +178,7 @@ def _cells(column: Column, key: Any, digits: int, levels: Sequence[float], stat:
 def _footer(items: list[Any], columns: list[Column], footer: Any) -> dict[str, list[Any]]:
     if footer is False:
         return {}
-    names = dict.fromkeys(
-        name for column in columns for name, value in column.footer.items() if value is not None
-    )
+    names = dict.fromkeys(name for column in columns for name, value in column.footer.items() if value is not None)
     rows = {name: [column.footer.get(name) for column in columns] for name in names}
     for name, values in ({} if footer is True else footer).items():
         rows[name] = [values(item) for item in items] if callable(values) else list(values)
@@ -219,7 +207,6 @@ def _numbers(columns: list[Column], names: list[str], rows: list[Any]) -> pd.Dat
     )
     blank = np.full(5, np.nan)
     values = [
-        np.concatenate([c.frame.loc[[key]].iloc[0] if key in c.frame.index else blank for key in rows])
-        for c in columns
+        np.concatenate([c.frame.loc[[key]].iloc[0] if key in c.frame.index else blank for key in rows]) for c in columns
     ]
     return pd.DataFrame(np.column_stack(values), index, names)

@@ -16,11 +16,7 @@ def render_html(title: str, sections: Sequence[Section], notes: Sequence[str]) -
             lines.append(f"<caption>{escape(title)}</caption>")
         for group, rows in (("thead", section.header), ("tbody", section.body), ("tfoot", section.footer)):
             if rows:
-                lines += [
-                    f"<{group}>",
-                    *(_row(section, row, group == "thead") for row in rows),
-                    f"</{group}>",
-                ]
+                lines += [f"<{group}>", *(_row(section, row, group == "thead") for row in rows), f"</{group}>"]
         lines.append("</table>")
     lines += [f"<p><small>{escape(note)}</small></p>" for note in notes]
     return "\n".join([*lines, "</div>"])

@@ -8,9 +8,7 @@ from collections.abc import Sequence
 
 from nonsep.report.cells import FLAG, Latex, Number, Section, Span, padding, spans
 
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma tau"
-)
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma tau"
 _GREEK += " upsilon phi chi psi omega"
 _ESCAPES = {
     **{character: "\\" + character for character in "_%&#${}"},

@@ -52,9 +52,7 @@ class Printable(ABC):
         if tabular_only and (longtable or caption or label or not isinstance(notes, bool)):
             raise NonsepError("tabular_only=True leaves no place for a caption, label, notes or longtable.")
         if label and set(label) & set("\\%#{}~$^&"):
-            raise NonsepError(
-                f"label={label!r} is a key for \\ref, and cannot hold any of \\ % # {{ }} ~ $ ^ &."
-            )
+            raise NonsepError(f"label={label!r} is a key for \\ref, and cannot hold any of \\ % # {{ }} ~ $ ^ &.")
         table = self._table()
         added = [] if isinstance(notes, bool) else [notes] if isinstance(notes, str) else list(notes)
         layout = "tabular" if tabular_only else "longtable" if longtable else "table"
@@ -95,9 +93,7 @@ class Table(Printable):
     ['Intercept', 'age']
     """
 
-    def __init__(
-        self, title: str, sections: Iterable[Section], frame: pd.DataFrame, notes: Iterable[str] = ()
-    ) -> None:
+    def __init__(self, title: str, sections: Iterable[Section], frame: pd.DataFrame, notes: Iterable[str] = ()) -> None:
         self.title = title
         self.notes = tuple(dict.fromkeys(notes))
         self._sections = tuple(sections)

@@ -16,9 +16,7 @@ _GAP = 2
 def render_text(title: str, sections: Sequence[Section], notes: Sequence[str]) -> str:
     grids = [_aligned(section) for section in sections]
     natural = [_widths(section, grid) for section, grid in zip(sections, grids, strict=True)]
-    total = max(
-        *(sum(w) + _GAP * (len(w) - 1) for w in natural), min(len(title), 78), 78 if len(sections) > 1 else 0
-    )
+    total = max(*(sum(w) + _GAP * (len(w) - 1) for w in natural), min(len(title), 78), 78 if len(sections) > 1 else 0)
     lines = [line.center(total) for line in textwrap.wrap(title, total)]
     for section, grid, widths in zip(sections, grids, natural, strict=True):
         values = [column for column in range(len(widths)) if not section.is_label(column)] or [0]
@@ -67,11 +65,7 @@ def _line(section: Section, cells: list[tuple[str, int]], widths: list[int]) -> 
     for text, columns in cells:
         width = sum(widths[start : start + columns]) + _GAP * (columns - 1)
         out.append(
-            text.ljust(width)
-            if section.is_label(start)
-            else text.center(width)
-            if columns > 1
-            else text.rjust(width)
+            text.ljust(width) if section.is_label(start) else text.center(width) if columns > 1 else text.rjust(width)
         )
         start += columns
     return (" " * _GAP).join(out)

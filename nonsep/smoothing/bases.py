@@ -81,9 +81,7 @@ def p_spline(breaks: Array) -> Basis:
     """Cubic B-splines with a second-difference penalty, in divided differences if the knots are uneven."""
     steps = np.arange(1, 4)
     knots = np.r_[
-        breaks[0] - (breaks[1] - breaks[0]) * steps[::-1],
-        breaks,
-        breaks[-1] + (breaks[-1] - breaks[-2]) * steps,
+        breaks[0] - (breaks[1] - breaks[0]) * steps[::-1], breaks, breaks[-1] + (breaks[-1] - breaks[-2]) * steps
     ]
     identity = np.eye(len(breaks) + 2)
     centres = (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3
@@ -94,9 +92,7 @@ def p_spline(breaks: Array) -> Basis:
 def polynomial(degree: int, centre: float = 0.0) -> Basis:
     """Unpenalized powers."""
     identity = np.eye(degree + 1)
-    return Basis(
-        "polynomial", Piecewise.powers(degree, centre), identity[0], identity[:, 1:], identity[:, :0]
-    )
+    return Basis("polynomial", Piecewise.powers(degree, centre), identity[0], identity[:, 1:], identity[:, :0])
 
 
 def legendre(degree: int, low: float, high: float) -> Basis:

@@ -14,9 +14,7 @@ def reference_df(design: Design, fit: PenalizedFit) -> float:
     """tr(2F − F²), plus under REML an allowance for having estimated the smoothing parameters."""
     smoother = fit.smoother
     extra = float(smoother.trace() - (smoother * smoother.T).sum())
-    chosen = np.array(
-        [(s := design.terms[i].smooth) is not None and s.sp is None for i in np.unique(fit.wiggly.owner)]
-    )
+    chosen = np.array([(s := design.terms[i].smooth) is not None and s.sp is None for i in np.unique(fit.wiggly.owner)])
     if fit.ridge.method == "reml" and chosen.any():
         extra += min(extra, _smoothing_uncertainty(design, fit, chosen))
     return fit.edf + extra
@@ -39,10 +37,7 @@ def _smoothing_uncertainty(design: Design, fit: PenalizedFit, chosen: Array) -> 
     # A QR factorisation of the stacked roots stays accurate when a penalty is enormous.
     values, axes = np.linalg.eigh(gram / np.outer(size := np.sqrt(gram.diagonal()) + 1e-300, size))
     stacked = np.vstack(
-        [
-            (axes * np.sqrt(np.maximum(values, 1e-15))).T * size,
-            np.sqrt(penalties.sum(axis=1))[:, None] * wiggles,
-        ]
+        [(axes * np.sqrt(np.maximum(values, 1e-15))).T * size, np.sqrt(penalties.sum(axis=1))[:, None] * wiggles]
     )
     factor = solve_triangular(np.linalg.qr(stacked, mode="r"), np.eye(len(gram)))
     reach = wiggles @ factor

@@ -140,9 +140,7 @@ class Design:
         shift = np.zeros(self.width)
         probes = slice(0, self.n, max(1, self.n // 500))
         for term, span in zip(self.terms, self.slices, strict=True):
-            numeric = term.factors and not (
-                term.smooth or term.is_sparse or all(map(_is_coded, term.factors))
-            )
+            numeric = term.factors and not (term.smooth or term.is_sparse or all(map(_is_coded, term.factors)))
             if self.has_intercept and numeric:
                 shift[span] = kronecker([factor.rows(probes) for factor in term.factors]).mean(axis=1)
         return shift
@@ -164,7 +162,7 @@ class Design:
                     seen[factor] = factor.rows(rows)
             parts = [seen[factor] for factor in term.factors]
             if len(parts) == 2 and len(parts[1]) == 1:
-                np.multiply(*parts, out=dense[span])
+                np.multiply(parts[0], parts[1], out=dense[span])
             else:
                 dense[span] = kronecker(parts) if parts else 1.0
         for span in self._shifted:
@@ -258,9 +256,7 @@ def _contribution(term: Term, coef: Array, rows: Rows) -> Any:
 
 def _sparse_kronecker(factors: tuple[Factor, ...], rows: Rows) -> Any:
     parts = [
-        sparse.csc_array(f.table)[:, f.codes[rows]]
-        if isinstance(f, Coded)
-        else sparse.csc_array(f.rows(rows))
+        sparse.csc_array(f.table)[:, f.codes[rows]] if isinstance(f, Coded) else sparse.csc_array(f.rows(rows))
         for f in factors
     ]
     product = parts[0].tocsr()

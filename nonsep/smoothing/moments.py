@@ -38,11 +38,9 @@ def cross_products(design: Design, y: Array, weights: Array) -> Moments:
             panel, outcome = panel.times(root), outcome * root
         gram += panel.cross(panel)
         xy += panel.total(outcome)
-        yy += outcome @ outcome
+        yy += float(outcome @ outcome)
     centres = {
-        i: term.smooth.centre
-        if term.smooth and term.smooth.centre is not None
-        else sums[term.factors[0]] / total
+        i: term.smooth.centre if term.smooth and term.smooth.centre is not None else sums[term.factors[0]] / total
         for i, term in smooths.items()
     }
-    return Moments(gram, xy, float(yy), level, centres)
+    return Moments(gram, xy, yy, level, centres)

@@ -87,7 +87,7 @@ class PenalizedFit:
     @property
     def used(self) -> Array:
         """Which columns of the design have a coefficient that was estimated, not dropped."""
-        return self.free.matrix[:, self.kept].any(axis=1) | self.wiggly.matrix.any(axis=1)
+        return np.count_nonzero(np.hstack([self.free.matrix[:, self.kept], self.wiggly.matrix]), axis=1) > 0
 
     def term_edf(self, index: int) -> float:
         own = self.smoother.diagonal()[self.wiggly.owner == index]
@@ -100,9 +100,7 @@ class PenalizedFit:
     def directions(self, index: int) -> tuple[Array, Array]:
         """A term's free and wiggly directions in the undersmoothed estimate, smoothest first."""
         fit = self.unrestricted or self
-        return fit.free.matrix[:, fit.kept & (fit.free.owner == index)], fit.wiggly[
-            fit.wiggly.owner == index
-        ].matrix
+        return fit.free.matrix[:, fit.kept & (fit.free.owner == index)], fit.wiggly[fit.wiggly.owner == index].matrix
 
 
 def unshifted(coef: Array, shift: Array) -> Array:

@@ -33,9 +33,7 @@ class Projection:
         self._bread = unshifted(fit.bread[0], design.shift)
 
     def residuals(self, values: Array) -> Array:
-        return values - self._design.predict(
-            self._bread @ self._design.total(self._weights * values, shifted=True)
-        )
+        return values - self._design.predict(self._bread @ self._design.total(self._weights * values, shifted=True))
 
 
 def leave_one_out(design: Design, y: Array, weights: Array, fits: list[PenalizedFit]) -> Array:

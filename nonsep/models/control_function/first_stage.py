@@ -110,9 +110,7 @@ class JointFirstStageResults(Results):
         return [(name, term) for name, stage in self._stages.items() for _, term in stage._labels]
 
     def _coefficient_values(self, state: list[State]) -> Array:
-        return np.concatenate(
-            [s._coefficient_values(own) for s, own in zip(self._stages.values(), state, strict=True)]
-        )
+        return np.concatenate([s._coefficient_values(own) for s, own in zip(self._stages.values(), state, strict=True)])
 
     def _coefficient_influence(self) -> Linearized:
         loadings, names = {}, np.array([name for name, _ in self._labels])

@@ -76,16 +76,14 @@ class ControlFunction(Model):
                 "The formula has no control function. Add one and its instruments, as in 'y ~ s(x) + cf(v) | x ~ z', "
                 "or use GAM."
             )
-        note = f"With no bar, {listing(dict.fromkeys(c.label for c in controls))} is a known control, not an estimated one."
-        self._roles = Roles((), (note,))
+        names = listing(dict.fromkeys(control.label for control in controls))
+        self._roles = Roles((), (f"With no bar, {names} is a known control, not an estimated one.",))
         return controls
 
     def _prepare(self) -> None:
         for regressor in self._roles.endogenous:
             self._vocabulary.numbers(regressor.expr, "an endogenous regressor")
-        self._stages = [
-            StageSpec.of(self._vocabulary, e.included, e.excluded) for e in self._roles.endogenous
-        ]
+        self._stages = [StageSpec.of(self._vocabulary, e.included, e.excluded) for e in self._roles.endogenous]
 
     def _second_stage(
         self,

@@ -44,9 +44,7 @@ class ControlFunctionResults(GAMResults):
         """The first stage as results of its own, with `diagnostics`. None if the fit has no first stage."""
         return first_stage.first_stage_of(self) if self._first else None
 
-    def sate(
-        self, at: Any = None, *, step: Any = 1, of: str | None = None, derivative: bool = False
-    ) -> Estimates:
+    def sate(self, at: Any = None, *, step: Any = 1, of: str | None = None, derivative: bool = False) -> Estimates:
         """The average effect for those who chose x: ATE(x) + Σⱼ E[γⱼ(v) | x]((x + step)ʲ − xʲ).
 
         Covariates that x is interacted with are averaged given x too. The arguments are those of `ate`.
@@ -55,14 +53,12 @@ class ControlFunctionResults(GAMResults):
         title = f"Subpopulation average treatment effect of raising {query.change}"
         return self._effect("SATE", title, query, None, self._given(query))
 
-    def sorting(
-        self, at: Any = None, *, step: Any = 1, of: str | None = None, derivative: bool = False
-    ) -> Estimates:
+    def sorting(self, at: Any = None, *, step: Any = 1, of: str | None = None, derivative: bool = False) -> Estimates:
         """The sorting effect, the part of the SATE that comes from the control functions. Arguments as for `ate`."""
         query = self._query(at, step, of, derivative)
-        notes = query.notes + (
-            "The formula has no sorting term such as cf(v):x, so this is zero by assumption.",
-        ) * (not self._sorting_terms)
+        notes = query.notes + ("The formula has no sorting term such as cf(v):x, so this is zero by assumption.",) * (
+            not self._sorting_terms
+        )
         return self._effect(
             "Sorting effect",
             f"Sorting effect on raising {query.change}",
@@ -92,14 +88,10 @@ class ControlFunctionResults(GAMResults):
                 size = float(read_numbers(step, "step")[0])
                 shifts[name] = [(1.0, size), (-1.0, 0.0)]
                 if (beyond := np.mean((x + size > x.max()) | (x + size < x.min()))) > 0.05:
-                    notes.append(
-                        Caution(f"That step takes {beyond:.0%} of people beyond the range of {name}.")
-                    )
+                    notes.append(Caution(f"That step takes {beyond:.0%} of people beyond the range of {name}."))
         effect = effects.at_own_values(self._spec, self._regression, self._frame, shifts)
         title = "Average derivative" if step is None else f"Average effect of a step of {step:g}"
-        return self._reported_effect(
-            effect, pd.Index(names), Presentation("Average effect", title, tuple(notes))
-        )
+        return self._reported_effect(effect, pd.Index(names), Presentation("Average effect", title, tuple(notes)))
 
     def nested(self) -> dict[str, ControlFunctionResults]:
         """The models nested in this one, and itself, on the same sample and first stage.
@@ -123,9 +115,7 @@ class ControlFunctionResults(GAMResults):
     def test_sorting(self) -> HypothesisTest:
         """Test that the terms such as ``cf(v):x`` are zero. If the formula has none, they are added for the test."""
         if self._sorting_terms:
-            return self._test_terms(
-                "No sorting: the effect does not vary with the residual", self._sorting_terms
-            )
+            return self._test_terms("No sorting: the effect does not vary with the residual", self._sorting_terms)
         owners = {name: e.expr for e in self._model._roles.endogenous for name in e.names}
         added = [
             ParsedTerm((owners[t.smooth.argument],), t.smooth)
@@ -198,9 +188,7 @@ class ControlFunctionResults(GAMResults):
         return [term for term in self._model._parsed.terms if not term.is_control or term in controls]
 
     def _with_terms(self, terms: Sequence[ParsedTerm]) -> ControlFunctionResults:
-        fit = self._model._second_stage(
-            terms, self._first, self._sampling, self._regression.method, self._shared_notes
-        )
+        fit = self._model._second_stage(terms, self._first, self._sampling, self._regression.method, self._shared_notes)
         return self._like_this(fit)
 
     @cached_property
@@ -212,17 +200,11 @@ class ControlFunctionResults(GAMResults):
         additive = [term for term in terms if not term.is_control or not term.factors]
         if len(additive) == len(terms):
             return {"Uncorrected": self._with_terms(plain), "Additive": self}
-        return {
-            "Uncorrected": self._with_terms(plain),
-            "Additive": self._with_terms(additive),
-            "Sorting": self,
-        }
+        return {"Uncorrected": self._with_terms(plain), "Additive": self._with_terms(additive), "Sorting": self}
 
     @property
     def _sorting_terms(self) -> list[int]:
-        return [
-            i for i, term in enumerate(self._spec.terms) if term.source.is_control and term.source.factors
-        ]
+        return [i for i, term in enumerate(self._spec.terms) if term.source.is_control and term.source.factors]
 
     @property
     def _endogenous_columns(self) -> list[str]:
@@ -236,20 +218,15 @@ class ControlFunctionResults(GAMResults):
     def _default_regressor(self) -> str:
         if len(names := self._endogenous_columns) > 1:
             raise NonsepError(
-                f"{listing(names)} are endogenous. Say which changes with of=, or give at= as a frame and step= as a dict."
+                f"{listing(names)} are endogenous. Say which changes with of=, or give at= as a frame and step= "
+                "as a dict."
             )
         return names[0] if names else super()._default_regressor()
 
     def _given(self, query: Query) -> effects.Given:
         """Condition on the regressors that move, and on the other endogenous ones that the points set."""
-        names = [
-            name
-            for name in query.points.columns
-            if name in query.direction or name in self._endogenous_columns
-        ]
-        return effects.given(
-            *([frame.columns[name].values for name in names] for frame in (self._frame, query.points))
-        )
+        names = [name for name in query.points.columns if name in query.direction or name in self._endogenous_columns]
+        return effects.given(*([frame.columns[name].values for name in names] for frame in (self._frame, query.points)))
 
     @property
     def _includes(self) -> str:
@@ -257,27 +234,20 @@ class ControlFunctionResults(GAMResults):
 
     @property
     def _footer(self) -> dict[str, Any]:
-        return {
-            **super()._footer,
-            **(first_stage.strength_footer(self._first.diagnostics) if self._first else {}),
-        }
+        return {**super()._footer, **(first_stage.strength_footer(self._first.diagnostics) if self._first else {})}
 
     @property
     def _inputs(self) -> Iterable[str]:
         inputs = self._spec.inputs - self._regression.stages.keys()
         for regressor, stage in zip(self._model._roles.endogenous, self._model._stages, strict=True):
             inputs |= (
-                (stage.spec.inputs | self._model._vocabulary.variables[regressor.expr].inputs)
-                if self._first
-                else set()
+                (stage.spec.inputs | self._model._vocabulary.variables[regressor.expr].inputs) if self._first else set()
             )
         return inputs
 
     def _predict(self, frame: Frame) -> Array:
         model, residuals = self._model, {}
-        for regressor, stage in zip(
-            model._roles.endogenous if self._first else (), model._stages, strict=False
-        ):
+        for regressor, stage in zip(model._roles.endogenous if self._first else (), model._stages, strict=False):
             x = model._vocabulary.variables[regressor.expr].numbers(frame, "an endogenous regressor")
             residuals[regressor.key] = x - stage.spec.design(frame).predict(
                 self._regression.stages[regressor.key].fit.coef

@@ -52,16 +52,12 @@ class _Reader:
                 "before the bar; + cf(v, degree=1) gives two-stage least squares."
             )
         if not scope.is_column("v") and any(RESIDUAL in term.regressors for term in formula.terms):
-            raise FormulaError(
-                "The residual v enters only through cf(). For a linear term write cf(v, degree=1)."
-            )
+            raise FormulaError("The residual v enters only through cf(). For a linear term write cf(v, degree=1).")
         self.own = [term for term in formula.terms if not term.is_control]
         self.regressors = self.columns(formula.terms)
 
     def columns(self, terms: Sequence[ParsedTerm]) -> list[str]:
-        return list(
-            dict.fromkeys(n for term in terms for e in term.regressors for n in self.scope.bind(e).names)
-        )
+        return list(dict.fromkeys(n for term in terms for e in term.regressors for n in self.scope.bind(e).names))
 
     def roles(self) -> Roles:
         stages = self.formula.stages
@@ -107,9 +103,7 @@ class _Reader:
     def _as_written(self, column: str) -> Expr:
         """The form in which a column enters: the first stage of ``log(x)`` explains log(x), not x."""
         forms = list(
-            dict.fromkeys(
-                e for t in self.formula.terms for e in t.regressors if column in self.scope.bind(e).names
-            )
+            dict.fromkeys(e for t in self.formula.terms for e in t.regressors if column in self.scope.bind(e).names)
         )
         plain = Expr(column, column if column.isascii() and column.isidentifier() else f"Q({column!r})")
         bare = [form for form in forms if self.scope.bind(form).column]
@@ -150,9 +144,7 @@ class _Reader:
             ]
             if len(owners) != 1:
                 problem = (
-                    "is ambiguous with several endogenous regressors"
-                    if owners
-                    else "names no endogenous regressor"
+                    "is ambiguous with several endogenous regressors" if owners else "names no endogenous regressor"
                 )
                 raise FormulaError(f"cf({argument.label}) {problem}. Write {forms}.")
             names[owners[0]] += (argument,)
@@ -174,7 +166,8 @@ class _Reader:
         exogenous = [term for term in self.own if endogenous.isdisjoint(self.columns([term]))]
         smoothed = [self.columns([term]) for term in exogenous if term.smooth and not term.factors]
         identities = {term.identity for term in exogenous}
-        repeated, excluded = [], []
+        repeated: list[ParsedTerm] = []
+        excluded: list[ParsedTerm] = []
         for term in stage.terms:
             if clash := endogenous.intersection(self.columns([term])):
                 raise FormulaError(
@@ -199,7 +192,8 @@ class _Reader:
         if all(len(used := self.columns([term])) == 1 and used[0] in controls for term in excluded):
             self.notes.append(
                 Caution(
-                    f"The instruments of {expr.label} are all functions of a control, so identification rests on functional form."
+                    f"The instruments of {expr.label} are all functions of a control, so identification rests on "
+                    "functional form."
                 )
             )
         return (*repeated, *inherited), tuple(excluded)

@@ -31,9 +31,7 @@ class StageSpec:
     excluded: tuple[int, ...]
 
     @classmethod
-    def of(
-        cls, vocabulary: Vocabulary, included: Sequence[ParsedTerm], excluded: Sequence[ParsedTerm]
-    ) -> StageSpec:
+    def of(cls, vocabulary: Vocabulary, included: Sequence[ParsedTerm], excluded: Sequence[ParsedTerm]) -> StageSpec:
         spec = vocabulary.spec(included, excluded)
         controls = {term.name for term in vocabulary.spec(included).terms}
         return cls(spec, tuple(i for i, term in enumerate(spec.terms) if term.name not in controls))
@@ -115,9 +113,7 @@ def _check_alone(regressor: Endogenous, instruments: Instruments, regression: Re
             "control for. Remove the term that repeats it."
         )
     if np.sum(instruments.effects**2) <= 1e-20 * total:
-        raise IdentificationError(
-            f"The instruments for {name} ({terms}) do not move it at all. Find ones that do."
-        )
+        raise IdentificationError(f"The instruments for {name} ({terms}) do not move it at all. Find ones that do.")
 
 
 def _check_jointly(diagnostics: pd.DataFrame, pooled: Instruments) -> None:
@@ -146,8 +142,7 @@ def _omitted_instruments(diagnostics: pd.DataFrame, pooled: Instruments) -> list
         extra = pooled.count - row.instruments
         if (
             extra
-            and special.fdtrc(extra, pooled.df, max(own - unexplained, 0) / extra / (unexplained / pooled.df))
-            < 0.01
+            and special.fdtrc(extra, pooled.df, max(own - unexplained, 0) / extra / (unexplained / pooled.df)) < 0.01
         ):
             notes.append(
                 Caution(
@@ -157,9 +152,7 @@ def _omitted_instruments(diagnostics: pd.DataFrame, pooled: Instruments) -> list
     return notes
 
 
-def check_support(
-    regressor: Endogenous, spec: DesignSpec, outcome: Regression, vocabulary: Vocabulary
-) -> list[str]:
+def check_support(regressor: Endogenous, spec: DesignSpec, outcome: Regression, vocabulary: Vocabulary) -> list[str]:
     """What the instruments cannot deliver: an error where nothing is identified, and otherwise warnings."""
     name, fit, notes = regressor.expr.label, outcome.fit, []
     controls = [term for term in spec.terms if regressor.key in term.inputs]
@@ -177,11 +170,7 @@ def check_support(
         )
     columns = frozenset().union(*(vocabulary.inputs(term) for term in regressor.excluded))
     curved = any(t.is_spline and t.basis.inputs & regressor.columns for t in spec.terms)
-    if (
-        curved
-        and len(columns) == 1
-        and few_values(vocabulary.frame.columns[min(columns)].codes, 2) is not None
-    ):
+    if curved and len(columns) == 1 and few_values(vocabulary.frame.columns[min(columns)].codes, 2) is not None:
         notes.append(
             f"The only instrument for {name}, {min(columns)}, is binary. It identifies an average effect, not a "
             f"curve: the shape of s({name}) rests on the additive form of the model. Enter {name} linearly for "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 from scipy import special
@@ -51,7 +52,7 @@ class Instruments:
         xy = np.array([stage.fit.moments.xy for stage in stages]).T
         coef = projection @ (matrix[:, own].T @ xy) + net @ (net.T @ xy)
         total = np.diag([stage.fit.moments.yy for stage in stages])
-        for i, j in zip(*np.triu_indices(len(stages), 1), strict=True):
+        for i, j in combinations(range(len(stages)), 2):
             a, b = (stages[k].y - stages[k].fit.moments.level for k in (i, j))
             total[i, j] = total[j, i] = (weights * a) @ b
         return cls(stages[0].design, net, net.T @ xy, total - xy.T @ coef, coef, int(kept.sum()))
@@ -72,11 +73,7 @@ class Instruments:
 
         def block(rows: Rows) -> list[Piece]:
             projected = self.design.panel(rows).combine(projection)
-            return [
-                Piece(
-                    Panel(projected[:-1]), stage.y[rows] - stage.fit.moments.level - projected[-1], self.rank
-                )
-            ]
+            return [Piece(Panel(projected[:-1]), stage.y[rows] - stage.fit.moments.level - projected[-1], self.rank)]
 
         robust = replace(sampling, cov_type="robust") if sampling.cov_type == "nonrobust" else sampling
         cov = robust.meat([Scores(block, self.design.block_size)])

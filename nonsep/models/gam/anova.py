@@ -46,25 +46,20 @@ def anova(*results: Any) -> Table:
     ['Resid. Df', 'Resid. Dev', 'Df', 'Deviance', 'F', 'Pr(>F)']
     """
     given = results[0] if len(results) == 1 and isinstance(results[0], Mapping | list | tuple) else results
-    named = (
-        dict(given) if isinstance(given, Mapping) else {f"Model {i + 1}": fit for i, fit in enumerate(given)}
-    )
+    named = dict(given) if isinstance(given, Mapping) else {f"Model {i + 1}": fit for i, fit in enumerate(given)}
     fits = list(named.values())
     if len(fits) < 2 or not all(isinstance(fit, GAMResults) for fit in fits):
         raise NonsepError("anova compares two or more fits of GAM or ControlFunction.")
     first = fits[0]
     if not all(
-        f._model._sample.same_rows(first._model._sample)
-        and np.array_equal(f._regression.y, first._regression.y)
+        f._model._sample.same_rows(first._model._sample) and np.array_equal(f._regression.y, first._regression.y)
         for f in fits
     ):
         raise DataError(
             "These fits have different samples, weights or outcomes, so their deviances cannot be compared. Fit "
             "them on the same rows; nested() does that for control functions."
         )
-    df_resid = np.array(
-        [fit.nobs - reference_df(fit._regression.design, fit._regression.fit) for fit in fits]
-    )
+    df_resid = np.array([fit.nobs - reference_df(fit._regression.design, fit._regression.fit) for fit in fits])
     deviance = np.array([fit._mean_square for fit in fits]) * first.ssr / first._mean_square
     largest = int(df_resid.argmin())
     scale = deviance[largest] / fits[largest].df_resid
@@ -74,6 +69,4 @@ def anova(*results: Any) -> Table:
     columns = {"Resid. Df": df_resid, "Resid. Dev": deviance, "Df": df, "Deviance": explained, "F": f}
     frame = pd.DataFrame({**columns, "Pr(>F)": special.fdtrc(np.abs(df), df_resid[largest], f)}, list(named))
     section = frame_section(frame, {"Resid. Df": 2, "Df": 2, "F": 2, "Pr(>F)": 4})
-    return Table(
-        "Analysis of deviance", [section], frame, [_NOTE, *[_GAP_NOTE] * bool(np.isnan(f[1:]).any())]
-    )
+    return Table("Analysis of deviance", [section], frame, [_NOTE, *[_GAP_NOTE] * bool(np.isnan(f[1:]).any())])

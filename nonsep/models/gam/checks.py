@@ -55,8 +55,4 @@ def finer_term(spec: TermSpec, term: Term, frame: Frame) -> Term | None:
     )
     source = generated(term)
     factor = replace(source, functions=finer.functions) if source else Expansion(x, finer.functions)
-    return (
-        Term(term.name, (factor, *term.factors[1:]), Smooth(added, control=term.smooth.control))
-        if middles
-        else None
-    )
+    return Term(term.name, (factor, *term.factors[1:]), Smooth(added, control=term.smooth.control)) if middles else None

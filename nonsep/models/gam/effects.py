@@ -24,17 +24,7 @@ from nonsep.inference.uncertainty import Linearized
 from nonsep.models.gam.estimator import Regression, State
 from nonsep.models.points import broadcast, few_values
 from nonsep.smoothing.bases import cubic_regression, quantile_knots
-from nonsep.smoothing.design import (
-    Coded,
-    Computed,
-    Design,
-    Expansion,
-    Factor,
-    Term,
-    Values,
-    generated,
-    kronecker,
-)
+from nonsep.smoothing.design import Coded, Computed, Design, Expansion, Factor, Term, Values, generated, kronecker
 from nonsep.smoothing.linalg import generalized_inverse
 
 Signed = Sequence[tuple[Any, Frame]]  # an effect is a signed sum of the regression function at sets of points
@@ -56,12 +46,8 @@ def given(sample: Sequence[Array], points: Sequence[Array]) -> Given:
     """Cell means where the variables are discrete and each point is a cell; otherwise a regression spline."""
     n = len(sample[0])
     if all(few_values(x, 50) is not None for x in sample):
-        codes, cells = (
-            pd.MultiIndex.from_arrays(sample).factorize() if len(sample) > 1 else pd.factorize(sample[0])
-        )
-        found = pd.Index(cells).get_indexer(
-            pd.MultiIndex.from_arrays(points) if len(sample) > 1 else points[0]
-        )
+        codes, cells = pd.MultiIndex.from_arrays(sample).factorize() if len(sample) > 1 else pd.factorize(sample[0])
+        found = pd.Index(cells).get_indexer(pd.MultiIndex.from_arrays(points) if len(sample) > 1 else points[0])
         if (found >= 0).all() and len(cells) <= min(64, n // 5):
             identity = np.eye(len(cells))
             return Given(Design([Term("", (Coded(codes, identity),))], n), identity[found])
@@ -83,11 +69,7 @@ class Effect:
     """``direct @ β + (at ⊙ E[rest]) @ β[target]``, for one row of `direct` and `at` per point."""
 
     def __init__(
-        self,
-        regression: Regression,
-        direct: Array,
-        averaged: Sequence[tuple[Term, Array, slice]],
-        over: Given,
+        self, regression: Regression, direct: Array, averaged: Sequence[tuple[Term, Array, slice]], over: Given
     ) -> None:
         self.regression, self.direct, self.over = regression, direct, over
         self.rest = Design([term for term, _, _ in averaged], regression.design.n)
@@ -111,9 +93,7 @@ class Effect:
             gram += weighted.cross(panel)
             cross += weighted.cross(rest.panel(rows))
         bread = generalized_inverse(gram)
-        lost = np.abs(self.over.at @ bread @ gram - self.over.at).max(axis=1) > 1e-4 * np.abs(
-            self.over.at
-        ).max(axis=1)
+        lost = np.abs(self.over.at @ bread @ gram - self.over.at).max(axis=1) > 1e-4 * np.abs(self.over.at).max(axis=1)
         return bread, bread @ cross, lost
 
     def _means(self, state: State, weights: Array) -> tuple[Array, Array, Array]:
@@ -143,30 +123,21 @@ class Effect:
         bread, means, _ = self._means(state, weights)
         # Columns that get the same multiplier at every point are summed first, which keeps the scores few.
         multipliers, group = np.unique(self.at, axis=1, return_inverse=True)
-        coef = (group.ravel() == np.arange(multipliers.shape[1])[:, None]) * state.outcome.coef[0][
-            self.target
-        ]
+        coef = (group.ravel() == np.arange(multipliers.shape[1])[:, None]) * state.outcome.coef[0][self.target]
         steps = {k: key for k, key in enumerate(self.regression.stages) if key in self.keys}
 
         def summands(rows: Rows) -> tuple[Array, dict[int, Array]]:
             basis = self.over.design.panel(rows)
             deviation = self.rest.panel(rows).combine(coef) - basis.combine(coef @ means.T)
             slopes = {k: np.array([-self.rest.slope(key, c, rows) for c in coef]) for k, key in steps.items()}
-            return kronecker([basis.dense, deviation]), {
-                k: kronecker([basis.dense, s]) for k, s in slopes.items()
-            }
+            return kronecker([basis.dense, deviation]), {k: kronecker([basis.dense, s]) for k, s in slopes.items()}
 
         loading = kronecker([(self.over.at @ bread).T, multipliers.T]).T
         return result.plus(influence.of_sums(summands, loading, bool(steps)))
 
 
 def at_points(
-    spec: DesignSpec,
-    regression: Regression,
-    sample: Frame,
-    points: Signed,
-    wanted: Iterable[int],
-    over: Given,
+    spec: DesignSpec, regression: Regression, sample: Frame, points: Signed, wanted: Iterable[int], over: Given
 ) -> Effect:
     """The signed sum of the `wanted` terms at the points, averaged over whatever the points leave unset."""
     fixed, count = points[0][1].columns.keys(), points[0][1].n
@@ -180,10 +151,7 @@ def at_points(
                 )
                 averaged.append((_recomputed(term, sample, change), np.eye(count)[:, [i]], span))
             continue
-        at = sum(
-            sign * _columns([p if p.inputs <= fixed else p.width for p in term.parts], f)
-            for sign, f in points
-        )
+        at = sum(sign * _columns([p if p.inputs <= fixed else p.width for p in term.parts], f) for sign, f in points)
         if term.inputs <= fixed:
             direct[:, span] = at.T
         else:
@@ -193,10 +161,7 @@ def at_points(
 
 
 def at_own_values(
-    spec: DesignSpec,
-    regression: Regression,
-    sample: Frame,
-    shifts: Mapping[str, Sequence[tuple[float, float]]],
+    spec: DesignSpec, regression: Regression, sample: Frame, shifts: Mapping[str, Sequence[tuple[float, float]]]
 ) -> Effect:
     """For each regressor, the sample mean of a signed sum of the regression function, shifted from its own values."""
     averaged = [
@@ -227,16 +192,12 @@ def _recomputed(term: TermSpec, sample: Frame, change: Any) -> Term:
     def columns(rows: Rows) -> Array:
         return sum(sign * _columns(parts, frame) for sign, frame in change(sample.take(rows, inputs)))
 
-    return Term(
-        "", (*(part.factor(sample) for part in control), Computed(prod(p.width for p in parts), columns))
-    )
+    return Term("", (*(part.factor(sample) for part in control), Computed(prod(p.width for p in parts), columns)))
 
 
 def _columns(parts: Sequence[Part | BasisPart | int], frame: Frame) -> Any:
     """The product of some parts on a frame. A number stands for that many columns of ones."""
-    factors = [
-        np.ones((p, frame.n)) if isinstance(p, int) else p.factor(frame).rows(slice(None)) for p in parts
-    ]
+    factors = [np.ones((p, frame.n)) if isinstance(p, int) else p.factor(frame).rows(slice(None)) for p in parts]
     return kronecker(factors or [np.ones((1, frame.n))])
 
 

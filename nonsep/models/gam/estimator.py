@@ -37,12 +37,7 @@ class Regression:
 
     @classmethod
     def of(
-        cls,
-        design: Design,
-        y: Array,
-        weights: Array,
-        method: str,
-        stages: Mapping[str, Regression] | None = None,
+        cls, design: Design, y: Array, weights: Array, method: str, stages: Mapping[str, Regression] | None = None
     ) -> Regression:
         return cls(design, y, method, regress(design, y, weights, method), stages or {})
 
@@ -65,9 +60,7 @@ class Regression:
 
     def stored(self) -> Regression:
         """The same regression, laid out for refitting many times."""
-        return replace(
-            self, design=self.design.stored(), stages={k: s.stored() for k, s in self.stages.items()}
-        )
+        return replace(self, design=self.design.stored(), stages={k: s.stored() for k, s in self.stages.items()})
 
     def refit(self, weights: Array) -> State:
         """Every stage again on a resample. Knots stay where they were, so that draws share one basis."""
@@ -95,9 +88,7 @@ class Regression:
     def influence(self, sampling: Sampling) -> Influence:
         """Both versions use the residuals and slopes of the reported fit, which are the less noisy."""
         design, coef, bread = self.design, self.fit.coef, self.fit.bread
-        steps = [
-            Step(stage.piece, stage.fit.bread[0], stage.design.block_size) for stage in self.stages.values()
-        ]
+        steps = [Step(stage.piece, stage.fit.bread[0], stage.design.block_size) for stage in self.stages.values()]
         influence = linearize(
             sampling,
             self.piece,
@@ -114,9 +105,7 @@ class Regression:
         """Control functions have mean zero in the population, but were centred in the sample."""
         design = self.design
         controls = [
-            (t, span)
-            for t, span in zip(design.terms, design.slices, strict=True)
-            if t.smooth and t.smooth.control
+            (t, span) for t, span in zip(design.terms, design.slices, strict=True) if t.smooth and t.smooth.control
         ]
         if not controls:
             return None
@@ -141,11 +130,7 @@ class Regression:
 
 def _curve(term: Term, coef: Array, rows: Rows) -> Array:
     basis = term.factors[0]
-    return (
-        basis.functions.curve(coef, basis.x[rows])
-        if isinstance(basis, Expansion)
-        else coef @ basis.rows(rows)
-    )
+    return basis.functions.curve(coef, basis.x[rows]) if isinstance(basis, Expansion) else coef @ basis.rows(rows)
 
 
 @dataclass(frozen=True, eq=False)

@@ -99,6 +99,4 @@ def check_method(method: str, specs: Iterable[DesignSpec]) -> None:
     check_choice("method", method, ("gcv", "reml", "series"))
     for term in (term for spec in specs for term in spec.terms):
         if method == "series" and term.smooth and term.smooth.sp:
-            raise FormulaError(
-                f"{term.name} sets sp, but method='series' has no penalty. Remove sp, or use fx=True."
-            )
+            raise FormulaError(f"{term.name} sets sp, but method='series' has no penalty. Remove sp, or use fx=True.")

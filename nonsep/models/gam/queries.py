@@ -14,15 +14,7 @@ from nonsep.formula.columns import Column
 from nonsep.formula.frame import Frame
 from nonsep.formula.spec import DesignSpec
 from nonsep.models.gam.effects import Signed
-from nonsep.models.points import (
-    beyond_data,
-    default_points,
-    is_frame,
-    nudge,
-    read_numbers,
-    read_points,
-    regressors,
-)
+from nonsep.models.points import beyond_data, default_points, is_frame, nudge, read_numbers, read_points, regressors
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,22 +60,17 @@ def read_query(
     if any(np.ndim(size) for size in named.values()):
         raise NonsepError("step must be a number, or a dict with a number for each regressor that moves.")
     steps = {
-        numeric_regressor(name, spec, sample): float(read_numbers(size, "step")[0])
-        for name, size in named.items()
+        numeric_regressor(name, spec, sample): float(read_numbers(size, "step")[0]) for name, size in named.items()
     }
     direction = {name: size for name, size in steps.items() if size}
     if step is not None and not direction:
         raise NonsepError("step is zero. For the slope at a point, pass derivative=True.")
     if points is None:
         if len(steps) > 1:
-            raise NonsepError(
-                f"To move several regressors, give at= as a frame with the columns {list(steps)}."
-            )
+            raise NonsepError(f"To move several regressors, give at= as a frame with the columns {list(steps)}.")
         ((name, size),) = steps.items()
         x = sample.columns[name].values
-        values = (
-            default_points(x, name, 0.0 if derivative else size) if at is None else read_numbers(at, "at")
-        )
+        values = default_points(x, name, 0.0 if derivative else size) if at is None else read_numbers(at, "at")
         points = Frame({name: Column(values)}, len(values))
     for name in direction:
         if name not in points.columns or not points.columns[name].is_numeric:

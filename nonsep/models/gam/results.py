@@ -115,7 +115,7 @@ class GAMResults(Predicting):
         index = self._find_smooth(term)
         spec, x = self._spec.terms[index], self._spec.terms[index].basis.x(self._frame)
         if at is None and (at := few_values(x)) is None:
-            at = np.linspace(*np.quantile(x, [0.005, 0.995]), 50)
+            at = np.linspace(np.quantile(x, 0.005), np.quantile(x, 0.995), 50)
         points = read_numbers(at, "at")
         functional = np.zeros((len(points), self._regression.design.width))
         functional[:, self._regression.design.slices[index]] = spec.basis.functions(points).T
@@ -134,13 +134,9 @@ class GAMResults(Predicting):
         `at` and `of` are as for `ate`.
         """
         query = self._query(at, None, of, False)
-        return self._effect(
-            "ASF", f"Average structural function of {self._model.endog_names}", query, control=False
-        )
+        return self._effect("ASF", f"Average structural function of {self._model.endog_names}", query, control=False)
 
-    def ate(
-        self, at: Any = None, *, step: Any = 1, of: str | None = None, derivative: bool = False
-    ) -> Estimates:
+    def ate(self, at: Any = None, *, step: Any = 1, of: str | None = None, derivative: bool = False) -> Estimates:
         """The average treatment effect g(x + step) − g(x), averaged over any covariates that x is interacted with.
 
         Parameters
@@ -156,9 +152,7 @@ class GAMResults(Predicting):
             The derivative along `step`, in place of the difference.
         """
         query = self._query(at, step, of, derivative)
-        return self._effect(
-            "ATE", f"Average treatment effect of raising {query.change}", query, control=False
-        )
+        return self._effect("ATE", f"Average treatment effect of raising {query.change}", query, control=False)
 
     def test_smooth(self, term: str) -> HypothesisTest:
         """Test that a smooth term is zero, as the summary does."""
@@ -222,9 +216,7 @@ class GAMResults(Predicting):
         return self._regression.stored().refit
 
     def _job(self, resampler: Resampler) -> Job:
-        return (
-            WildJob(self._regression, resampler) if resampler.plan.kind == "wild" else super()._job(resampler)
-        )
+        return WildJob(self._regression, resampler) if resampler.plan.kind == "wild" else super()._job(resampler)
 
     @property
     def _edf(self) -> float:
@@ -265,12 +257,8 @@ class GAMResults(Predicting):
     def _default_regressor(self) -> str:
         """The variable that multiplies a control function, or else the first smooth's, or else the only one."""
         terms = self._spec.terms
-        numeric = [
-            name for name in regressors(self._spec, self._frame) if self._frame.columns[name].is_numeric
-        ]
-        interacted = {
-            name for t in terms if t.source.is_control for part in t.parts[1:] for name in part.inputs
-        }
+        numeric = [name for name in regressors(self._spec, self._frame) if self._frame.columns[name].is_numeric]
+        interacted = {name for t in terms if t.source.is_control for part in t.parts[1:] for name in part.inputs}
         smooth = [t.basis.inputs for t in terms if t.smooth and not t.source.is_control]
         for candidates in (interacted & set(numeric), *smooth[:1], numeric):
             if len(candidates) == 1:
@@ -287,8 +275,7 @@ class GAMResults(Predicting):
         wanted = [
             index
             for index, term in enumerate(self._spec.terms)
-            if control in (None, term.source.is_control)
-            and (not query.direction or term.inputs & set(query.direction))
+            if control in (None, term.source.is_control) and (not query.direction or term.inputs & set(query.direction))
         ]
         over = over or effects.overall(self.nobs, query.points.n)
         effect = effects.at_points(self._spec, self._regression, self._frame, query.signed, wanted, over)
@@ -324,8 +311,6 @@ class GAMResults(Predicting):
             test = None
             if finer and self.nobs > 2 * (regression.design.width + finer.width):
                 larger = regression.extended(finer, self._sampling.weights, unpenalized=True)
-                test = unless_unidentified(
-                    checks.test_last_term, larger, self._sampling, name, self._test_df, False
-                )
+                test = unless_unidentified(checks.test_last_term, larger, self._sampling, name, self._test_df, False)
             pvalues[name] = test.pvalue if test else np.nan
         return pvalues

@@ -19,11 +19,7 @@ from nonsep.models.mte.effects import Curve, Parameter, Population, influence_of
 from nonsep.models.mte.estimator import State
 from nonsep.models.mte.policy import Policy, movement
 from nonsep.models.mte.weighting import Below, Weighting
-from nonsep.models.points import (
-    few_values,
-    read_shares,
-    settings,
-)
+from nonsep.models.points import few_values, read_shares, settings
 
 if TYPE_CHECKING:
     from nonsep.models.mte.results import MTEResults
@@ -70,10 +66,7 @@ def curve(
         return reduce(Linearized.plus, parts)
 
     flags = flags | np.repeat(beyond, len(index) // len(frames))
-    notes = (
-        *(notes or ("At the sample means of the covariates.",) * bool(results._spec.inputs)),
-        *flag_notes,
-    )
+    notes = (*(notes or ("At the sample means of the covariates.",) * bool(results._spec.inputs)), *flag_notes)
     shown = Presentation(name, title, notes, flagged=flags, data=results._score, support=results.support)
     return _identified(results._estimates(index, value, influence, shown, reweight=True))
 
@@ -94,27 +87,18 @@ def parameters(
     weights, support = results._sampling.weights, results._support
 
     def built(state: State, weights: Array) -> list[Parameter]:
-        return [
-            parameter for people, frame in populations for parameter in build(people(state, weights), frame)
-        ]
+        return [parameter for people, frame in populations for parameter in build(people(state, weights), frame)]
 
     with np.errstate(divide="ignore", invalid="ignore"):  # a policy that moves nobody is refused just below
         original = built(results._state, weights)
     extra = [describe(p.weighting, weights) for p in original if p.weighting] if describe else None
-    block = np.array(
-        [[row.get(j, 0.0) for j in range(len(original) // len(frames))] for row in rows.values()]
-    )
+    block = np.array([[row.get(j, 0.0) for j in range(len(original) // len(frames))] for row in rows.values()])
     matrix = np.kron(np.eye(len(frames)), block)
     shares = np.array(
-        [
-            p.weighting.share_outside(weights, support.low, support.high) if p.weighting else 0.0
-            for p in original
-        ]
+        [p.weighting.share_outside(weights, support.low, support.high) if p.weighting else 0.0 for p in original]
     )
     outside = (np.abs(matrix) * shares).max(axis=1)
-    index = (
-        pd.Index(list(rows)) if len(frames) == 1 else pd.MultiIndex.from_product([list(frames), list(rows)])
-    )
+    index = pd.Index(list(rows)) if len(frames) == 1 else pd.MultiIndex.from_product([list(frames), list(rows)])
     flags, flag_notes = support.flags(outside, np.tile([name not in exact for name in rows], len(frames)))
     details = (
         pd.DataFrame(extra, index).assign(outside_support=outside)
@@ -130,11 +114,7 @@ def parameters(
 
     name = next(iter(rows)) if len(rows) == 1 else "Effect"
     shown = Presentation(
-        name,
-        title,
-        (*at_notes, *notes, *flag_notes),
-        details=details,
-        flagged=flags | np.repeat(beyond, len(rows)),
+        name, title, (*at_notes, *notes, *flag_notes), details=details, flagged=flags | np.repeat(beyond, len(rows))
     )
     return _identified(results._estimates(index, value, influence, shown, reweight=True))
 
@@ -143,7 +123,7 @@ def effects(results: MTEResults, at: Any, on_support: bool) -> Estimates:
     title = f"Treatment effects of {results._model._treatment.label} on {results._model.endog_names}"
     if on_support:
         low, high = results.support
-        note = f"Weights are cut to the common support, [{low:.3f}, {high:.3f}], and rescaled. These are not the ATE, TT and TUT."
+        note = f"These are not the ATE, TT and TUT: their weights are cut to [{low:.3f}, {high:.3f}] and rescaled."
         return parameters(
             results,
             title,
@@ -156,31 +136,18 @@ def effects(results: MTEResults, at: Any, on_support: bool) -> Estimates:
 
     def build(people: Population, _: Frame) -> list[Parameter]:
         arms = [people.treated(), people.untreated()]
-        found = [
-            *map(people.average, [people.everyone(), *arms]),
-            people.iv(),
-            people.average(people.marginal()),
-        ]
+        found = [*map(people.average, [people.everyone(), *arms]), people.iv(), people.average(people.marginal())]
         if at is None:
             return [*found, people.ols()]
         return found + [people.average(arm, of_u0=True) for arm in arms if modelled]
 
-    rows: dict[str, dict[int, float]] = {
-        "ATE": {0: 1},
-        "TT": {1: 1},
-        "TUT": {2: 1},
-        "sorting_gain": {1: 1, 0: -1},
-    }
+    rows: dict[str, dict[int, float]] = {"ATE": {0: 1}, "TT": {1: 1}, "TUT": {2: 1}, "sorting_gain": {1: 1, 0: -1}}
     if at is None:
         rows |= {"selection_bias": {5: 1, 1: -1}, "OLS": {5: 1}}
     elif modelled:
         rows |= {"selection_bias": {5: 1, 6: -1}, "OLS": {1: 1, 5: 1, 6: -1}}
-    notes = (
-        [] if "OLS" in rows else ["OLS and the selection bias at given covariates need approach='separate'."]
-    )
-    return parameters(
-        results, title, at, build, {**rows, "IV": {3: 1}, "MPRTE": {4: 1}}, ("OLS", "IV"), notes
-    )
+    notes = [] if "OLS" in rows else ["OLS and the selection bias at given covariates need approach='separate'."]
+    return parameters(results, title, at, build, {**rows, "IV": {3: 1}, "MPRTE": {4: 1}}, ("OLS", "IV"), notes)
 
 
 def late(results: MTEResults, u0: float, u1: float, at: Any) -> Estimates:
@@ -191,21 +158,13 @@ def late(results: MTEResults, u0: float, u1: float, at: Any) -> Estimates:
     observed = scores is not None and all(np.abs(scores - u).min() < 1e-8 for u in (low, high))
     weighting = Weighting([Below(1.0, high), Below(-1.0, low)])
     title = f"Local average treatment effect for u from {low:.4g} to {high:.4g}"
-    return parameters(
-        results, title, at, lambda p, _: [p.average(weighting)], {"LATE": {0: 1}}, ["LATE"] * observed
-    )
+    return parameters(results, title, at, lambda p, _: [p.average(weighting)], {"LATE": {0: 1}}, ["LATE"] * observed)
 
 
 def iv(results: MTEResults, instrument: Array | None, at: Any) -> Estimates:
     notes = _check_instrument(results, instrument)
     return parameters(
-        results,
-        "What linear IV estimates",
-        at,
-        lambda p, _: [p.iv(instrument)],
-        {"IV": {0: 1}},
-        ["IV"],
-        notes,
+        results, "What linear IV estimates", at, lambda p, _: [p.iv(instrument)], {"IV": {0: 1}}, ["IV"], notes
     )
 
 
@@ -217,15 +176,11 @@ def policy_effect(results: MTEResults, name: str, policy: Policy, at: Any) -> Es
     def build(people: Population, frame: Frame) -> list[Parameter]:
         return [people.average(policy.weighting(people, frame))]
 
-    title = (
-        "Policy-relevant treatment effect" if name == "PRTE" else "Marginal policy-relevant treatment effect"
-    )
+    title = "Policy-relevant treatment effect" if name == "PRTE" else "Marginal policy-relevant treatment effect"
     return parameters(results, title, at, build, {name: {0: 1}}, (), policy.notes, describe)
 
 
-def weights(
-    results: MTEResults, u: Any, at: Any, policy: Policy | None, instrument: Array | None
-) -> pd.DataFrame:
+def weights(results: MTEResults, u: Any, at: Any, policy: Policy | None, instrument: Array | None) -> pd.DataFrame:
     frames, _, _ = settings(results._spec, results._model._sample.frame, at)
     if len(frames) > 1:
         raise NonsepError("weights takes one row of covariates at a time.")
@@ -240,19 +195,16 @@ def weights(
     }
     named["MPRTE"] = people.marginal()
     if policy:
-        named["PRTE"] = policy.weighting(people, frame)
-        movement(named["PRTE"], people.weights)
+        named["PRTE"] = moved = policy.weighting(people, frame)
+        movement(moved, people.weights)
     size = GRID if u is None else 4 * GRID
-    columns = {
-        name: weighting.on_grid(people.weights, size) for name, weighting in named.items() if weighting
-    }
+    columns = {name: weighting.on_grid(people.weights, size) for name, weighting in named.items() if weighting}
     if results._layout.separate:
         columns["OLS"] = people.ols_weights(size, at is None)
     grid = np.linspace(0, 1, size)
     points = grid if u is None else read_shares(u, "u")
     return pd.DataFrame(
-        {name: np.interp(points, grid, column) for name, column in columns.items()},
-        pd.Index(points, name="u"),
+        {name: np.interp(points, grid, column) for name, column in columns.items()}, pd.Index(points, name="u")
     )
 
 
@@ -265,9 +217,9 @@ def _check_instrument(results: MTEResults, instrument: Array | None) -> list[str
     if spread <= 1e-12 * (people.weights @ (instrument - instrument.mean()) ** 2) or np.ptp(instrument) == 0:
         raise IdentificationError("That instrument is constant, or spanned by the covariates.")
     f = results.nobs * (people.weights @ (own * score)) ** 2 / (spread * (people.weights @ score**2))
-    return [
-        Caution(f"That instrument is weak: its first-stage F is {f:.2f}, so the ratio is unstable.")
-    ] * bool(f < WEAK)
+    return [Caution(f"That instrument is weak: its first-stage F is {f:.2f}, so the ratio is unstable.")] * bool(
+        f < WEAK
+    )
 
 
 def _identified(estimates: Estimates) -> Estimates:

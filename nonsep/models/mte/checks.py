@@ -32,9 +32,7 @@ def linearity(results: MTEResults) -> HypothesisTest:
     estimator, layout = results._estimator, results._layout
     fit = estimator if isinstance(estimator, LeastSquares) else estimator.pilot
     parts = components(layout.columns, fit.fit, [layout.gain_term])
-    return results._test_components(
-        "E[Y | P] is linear in P: the MTE is flat", parts, lambda: results._influence
-    )
+    return results._test_components("E[Y | P] is linear in P: the MTE is flat", parts, lambda: results._influence)
 
 
 def monotonicity(results: MTEResults, lower: float | None, p: Any) -> HypothesisTest:
@@ -46,26 +44,18 @@ def monotonicity(results: MTEResults, lower: float | None, p: Any) -> Hypothesis
     if len(points) < (3 if p is None else 1):
         points = np.linspace(low, high, 7)[1:-1].round(3)
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", NonsepWarning
-        )  # the fit has already said what the instrument supports
+        warnings.simplefilter("ignore", NonsepWarning)  # the fit has already said what the instrument supports
         means = results.potential_outcomes(points)
     excess = means._values[ROBUST] - bound
     (untreated, treated), (t0, t1) = np.split(excess, 2), np.split(excess / means._error(ROBUST), 2)
     columns = {"slope_treated": treated, "t_treated": t1, "slope_untreated": -untreated, "t_untreated": -t0}
     null = f"Monotonicity in P of mean outcomes above {bound:.4g}"
     return inequality_test(
-        null,
-        excess,
-        means._uncertainty,
-        results._df[ROBUST],
-        pd.DataFrame(columns, pd.Index(points, name="P")),
+        null, excess, means._uncertainty, results._df[ROBUST], pd.DataFrame(columns, pd.Index(points, name="P"))
     )
 
 
-def index_sufficiency(
-    base: LeastSquares, sampling: Sampling, by: Column, name: str, df_denom: float
-) -> HypothesisTest:
+def index_sufficiency(base: LeastSquares, sampling: Sampling, by: Column, name: str, df_denom: float) -> HypothesisTest:
     """In each arm, let the groups' mean outcomes differ by a quadratic in the score, and test that they do not."""
     problem, choice = base.problem, base.state.choice
     score, treated = choice.score(problem.choice.design), problem.choice.treated
@@ -104,9 +94,7 @@ def _groups(by: Column, name: str) -> Array:
         median = np.median(by.values)
         group = (by.values > median if median < by.values.max() else by.values >= median).astype(np.intp)
     else:
-        raise DataError(
-            f"{name} has more than {MOST_GROUPS} levels. Merge them, and pass the groups as an array."
-        )
+        raise DataError(f"{name} has more than {MOST_GROUPS} levels. Merge them, and pass the groups as an array.")
     if not group.any():
         raise DataError(f"{name} is constant, so it makes no groups to compare.")
     return group

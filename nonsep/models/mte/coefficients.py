@@ -36,9 +36,7 @@ def coefficients(spec: DesignSpec, layout: Layout, pilot: LeastSquares, method: 
     labels, rows = [], []
     for equation, outcome in (("untreated", UNTREATED), ("treated", TREATED)):
         columns = {label: i for label, i in named.items() if kept[i]}
-        block = layout.functional(
-            outcome, identity[list(columns.values())], np.zeros((len(columns), len(functions)))
-        )
+        block = layout.functional(outcome, identity[list(columns.values())], np.zeros((len(columns), len(functions))))
         labels += [(equation, label) for label, row in zip(columns, block, strict=True) if row.any()]
         rows += [row for row in block if row.any()]
         if method not in ("polynomial", "two-step") or not (layout.separate or outcome == TREATED):
@@ -53,6 +51,4 @@ def coefficients(spec: DesignSpec, layout: Layout, pilot: LeastSquares, method: 
             labels.append((owner, "mills"))
             curve = curve if outcome == UNTREATED else -curve
         rows += list(curve)
-    return Coefficients(
-        labels, np.array(rows), dropped_note([label for label, i in named.items() if not kept[i]])
-    )
+    return Coefficients(labels, np.array(rows), dropped_note([label for label, i in named.items() if not kept[i]]))

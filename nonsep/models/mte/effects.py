@@ -66,9 +66,7 @@ class Population:
 
     def between(self, before: Design, after: Design) -> Weighting:
         """Those whom a change in the choice equation's variables moves."""
-        return Weighting(
-            [Below(sign, self.state.choice.score(d), d) for sign, d in ((1.0, after), (-1.0, before))]
-        )
+        return Weighting([Below(sign, self.state.choice.score(d), d) for sign, d in ((1.0, after), (-1.0, before))])
 
     def average(self, weighting: Weighting, instrument: str | None = None, of_u0: bool = False) -> Parameter:
         """The weighted average of the MTE, or with `of_u0`, of E[U₀ | u].
@@ -99,9 +97,7 @@ class Population:
                 deviation += step.height * gained
                 if step.design:
                     slope = step.height * step.rate * (excess + curves.functions.curve(curve, limit))
-                    gradient += choice.total_gradient(
-                        step.design, weights * (slope + gained * (instrument == "score"))
-                    )
+                    gradient += choice.total_gradient(step.design, weights * (slope + gained * (instrument == "score")))
             if weighting.mass is not None:
                 margin = excess + curves.functions.curve(curve, weighting.score)
                 deviation += weighting.mass * margin
@@ -129,9 +125,7 @@ class Population:
 
         def sensitivity() -> tuple[Array, Array]:
             residual = self.projection.residuals(self.problem.y) - value * treated
-            return treated * residual / total, np.zeros(
-                len(self.state.choice.link.params) + self.design.width
-            )
+            return treated * residual / total, np.zeros(len(self.state.choice.link.params) + self.design.width)
 
         return Parameter(np.zeros(self.layout.columns.width), sensitivity, constant=value)
 
@@ -150,24 +144,18 @@ class Population:
         h1, h0 = (arm.on_grid(self.weights, size) for arm in arms)
         coef, u = self.state.outcome.coef[0], np.linspace(0, 1, size)
         u[[0, -1]] = 0.25 / size, 1 - 0.25 / size
-        m0, gain = (
-            self.layout.curves.functions.curve(self.layout.unobserved(coef, o), u) for o in (UNTREATED, GAIN)
-        )
+        m0, gain = (self.layout.curves.functions.curve(self.layout.unobserved(coef, o), u) for o in (UNTREATED, GAIN))
         mte = np.average(self.gains, weights=self.weights) + gain
         return 1 + ((m0 + gain) * h1 - m0 * h0) / np.where(mte == 0, np.nan, mte)
 
 
 def values_of(parameters: Sequence[Parameter], state: State) -> Array:
-    return state.outcome.apply(np.array([p.functional for p in parameters])) + [
-        p.constant for p in parameters
-    ]
+    return state.outcome.apply(np.array([p.functional for p in parameters])) + [p.constant for p in parameters]
 
 
 def influence_of(parameters: Sequence[Parameter], influence: Influence) -> Linearized:
     deviations, gradients = zip(*(parameter.sensitivity() for parameter in parameters), strict=True)
-    fitted = influence.of(np.array([p.functional for p in parameters])).plus(
-        influence.of_step(0, np.array(gradients))
-    )
+    fitted = influence.of(np.array([p.functional for p in parameters])).plus(influence.of_step(0, np.array(gradients)))
     return fitted.plus(of_deviations(influence.sampling, np.array(deviations)))
 
 
@@ -186,9 +174,7 @@ class Curve:
 
     def influence(self, state: State, influence: Influence) -> Linearized:
         weights = influence.sampling.weights
-        observed = np.array(
-            [self.layout.observed(state.outcome.coef[0], outcome) for outcome, _, _ in self.parts]
-        )
+        observed = np.array([self.layout.observed(state.outcome.coef[0], outcome) for outcome, _, _ in self.parts])
         deviations = (observed - np.average(observed, axis=1, weights=weights)[:, None]) / weights.sum()
         scales = np.array([scale for _, scale, _ in self.parts]).T
         return influence.of(self.functional(weights)).plus(
@@ -199,6 +185,4 @@ class Curve:
 def _total(functions: Functions, at: Array | float, weights: Array) -> Array:
     if np.ndim(at) == 0:
         return functions(np.array([at], dtype=float))[:, 0] * weights.sum()
-    return np.sum(
-        [functions(np.asarray(at)[rows]) @ weights[rows] for rows in row_blocks(len(weights))], axis=0
-    )
+    return np.sum([functions(np.asarray(at)[rows]) @ weights[rows] for rows in row_blocks(len(weights))], axis=0)

@@ -71,16 +71,11 @@ class LeastSquares:
         problem = self.problem
         choice = replace(problem.choice, design=problem.choice.design.stored())
         return replace(
-            self,
-            problem=replace(
-                problem, choice=choice, layout=problem.layout.on(problem.layout.covariates.stored())
-            ),
+            self, problem=replace(problem, choice=choice, layout=problem.layout.on(problem.layout.covariates.stored()))
         )
 
     def refit(self, weights: Array) -> State:
-        return LeastSquares.of(
-            self.problem, weights, self.problem.choice.refit(weights).choice, self.fit
-        ).state
+        return LeastSquares.of(self.problem, weights, self.problem.choice.refit(weights).choice, self.fit).state
 
     def influence(self, sampling: Sampling, extra: Sequence[Term] = ()) -> Influence:
         problem, coef = self.problem, self.fit.coef
@@ -113,11 +108,7 @@ def two_step_influence(
         arms = treated.astype(np.intp) * problem.layout.separate
         weights = sampling.weights * inside
         deviation = np.sqrt(np.bincount(arms, weights * residual**2) / np.bincount(arms, weights))[arms]
-        spread, residual, slope = (
-            deviation * inside,
-            np.where(inside, residual / deviation, 1),
-            slope / deviation,
-        )
+        spread, residual, slope = (deviation * inside, np.where(inside, residual / deviation, 1), slope / deviation)
     else:
         residual = residual * inside
 

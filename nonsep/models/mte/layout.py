@@ -42,8 +42,7 @@ class Layout:
         """The slots' regressors for people who are treated with probability `share`."""
         factors = {(0, 1): Values(share[None, :]), (1, 0): Values(1 - share[None, :])}
         pairs = [
-            (self.covariates.terms[slot.source], factors.get((slot.untreated, slot.treated)))
-            for slot in self.slots
+            (self.covariates.terms[slot.source], factors.get((slot.untreated, slot.treated))) for slot in self.slots
         ]
         return [term.times(factor) if factor else term for term, factor in pairs]
 
@@ -52,9 +51,7 @@ class Layout:
         score = np.clip(score, EDGE, 1 - EDGE)
         integrals, smooth = Expansion(score, self.curves.integral), self.curves.smooth
         if not self.separate:
-            return Design(
-                [*self.covariate_terms(score), Term("gain(u)", (integrals,), smooth), *extra], len(score)
-            )
+            return Design([*self.covariate_terms(score), Term("gain(u)", (integrals,), smooth), *extra], len(score))
         # The treated have u below their score and the untreated above it, where the integral is minus that below.
         below = treated / score
         multipliers = {"gain(u)": below, "untreated(u)": below - (1 - treated) / (1 - score)}
@@ -78,9 +75,7 @@ class Layout:
     def observed(self, coef: Array, outcome: tuple[int, int]) -> Array:
         """Each person's mean of an outcome, X′β."""
         positions, sources, multipliers = self.covariate_map(outcome)
-        return self.covariates.predict(
-            np.bincount(sources, multipliers * coef[positions], self.covariates.width)
-        )
+        return self.covariates.predict(np.bincount(sources, multipliers * coef[positions], self.covariates.width))
 
     def unobserved(self, coef: Array, outcome: tuple[int, int]) -> Array:
         """The weights on the curves' functions in an outcome."""
@@ -107,9 +102,9 @@ class Layout:
         slope = np.empty(len(score))
         for outcome, arm, origin in ((TREATED, treated == 1, 0.0), (UNTREATED, treated == 0, 1.0)):
             weights, p = self.unobserved(coef, outcome), score[arm]
-            slope[arm] = (
-                integral.derivative.curve(weights, p) - integral.curve(weights, p) / (p - origin)
-            ) / (p - origin)
+            slope[arm] = (integral.derivative.curve(weights, p) - integral.curve(weights, p) / (p - origin)) / (
+                p - origin
+            )
         return slope
 
     def on(self, covariates: Design) -> Layout:

@@ -53,40 +53,23 @@ class Local:
             grid = np.linspace(score[weights > 0].min(), score[weights > 0].max(), POINTS)
         # A node just beyond each end lets a curve take, out there, the mean value that the data identify.
         nodes = np.r_[grid[0] - 1e-6, grid, grid[-1] + 1e-6]
-        problem = replace(
-            pilot.problem, layout=replace(pilot.problem.layout, curves=interpolated_curves(nodes))
-        )
+        problem = replace(pilot.problem, layout=replace(pilot.problem.layout, curves=interpolated_curves(nodes)))
         design = _regressors(problem, score, grid)
         moments = cross_products(design, problem.y, weights)
         bins = Bins.of(score, POINTS, grid[0], grid[-1])
-        counts = [
-            bins.sums(weights * arm) for arm in ((1 - treated, treated) if problem.layout.separate else (1,))
-        ]
+        counts = [bins.sums(weights * arm) for arm in ((1 - treated, treated) if problem.layout.separate else (1,))]
         bandwidth = given or _plug_in(pilot, grid, counts, degree)
         # As in rdrobust, the bias-robust version is a polynomial of one degree more.
         versions = [(bandwidth, degree), (min(bandwidth, 0.2 * np.ptp(grid)), degree + 1)]
-        maps = [
-            _linear_map(problem, pilot, design, moments.gram, grid, counts, *version) for version in versions
-        ]
+        maps = [_linear_map(problem, pilot, design, moments.gram, grid, counts, *version) for version in versions]
         bread = np.stack([matrix for matrix, _ in maps])
         coef = bread @ moments.xy
         coef[:, 0] += moments.level
         null = _moved(
-            pilot.state.outcome.null,
-            pilot.problem.layout.columns,
-            problem.layout.columns,
-            len(problem.layout.slots),
+            pilot.state.outcome.null, pilot.problem.layout.columns, problem.layout.columns, len(problem.layout.slots)
         )
         return cls(
-            problem,
-            State(choice, Solution(coef, null)),
-            pilot,
-            grid,
-            degree,
-            given,
-            bandwidth,
-            bread,
-            maps[0][1],
+            problem, State(choice, Solution(coef, null)), pilot, grid, degree, given, bandwidth, bread, maps[0][1]
         )
 
     def stored(self) -> Local:
@@ -135,14 +118,11 @@ def _linear_map(
 ) -> tuple[Array, float]:
     """The matrix from the regressors' products with y to the layout's coefficients, and the fit's edf."""
     layout, fit, slots = problem.layout, pilot.fit, len(problem.layout.slots)
-    slopes = fit.free[
-        fit.kept & (fit.free.owner >= 2) & (fit.free.owner < slots)
-    ].matrix  # less both intercepts
+    slopes = fit.free[fit.kept & (fit.free.owner >= 2) & (fit.free.owner < slots)].matrix  # less both intercepts
     slopes = _moved(slopes, pilot.problem.layout.columns, design, slots)
     bins = np.eye(design.width)[design.columns(range(slots, len(design.terms)))]
     level, slope = (
-        block_diag(*m)
-        for m in zip(*(local_polynomial(grid, c, bandwidth, degree) for c in counts), strict=True)
+        block_diag(*m) for m in zip(*(local_polynomial(grid, c, bandwidth, degree) for c in counts), strict=True)
     )
     smoother = bins.T @ level @ bins
     net = slopes - smoother @ gram @ slopes

@@ -126,15 +126,9 @@ class MTE(SelectionModel):
             "two-step": curves.normal_curves(),
         }
         shape = basis.get(method) or curves.spline_curves(inside.min(), inside.max())
-        layout = Layout(
-            spec.design(self._sample.frame), _slots(spec, interactions), shape, approach == "separate"
-        )
-        estimator: Any = (
-            pilot := LeastSquares.of(Problem(stage.equation, layout, self._y, window), weights, fitted)
-        )
-        if not pilot.fit.kept[
-            np.isin(pilot.fit.free.owner, [1, layout.gain_term, layout.gain_term + 1])
-        ].all():
+        layout = Layout(spec.design(self._sample.frame), _slots(spec, interactions), shape, approach == "separate")
+        estimator: Any = (pilot := LeastSquares.of(Problem(stage.equation, layout, self._y, window), weights, fitted))
+        if not pilot.fit.kept[np.isin(pilot.fit.free.owner, [1, layout.gain_term, layout.gain_term + 1])].all():
             raise IdentificationError(
                 "The score varies too little, given the covariates, to identify this MTE. Use method='polynomial' "
                 "with degree=1 and approach='separate', or find an instrument with more values."
@@ -143,13 +137,12 @@ class MTE(SelectionModel):
             estimator = Local.of(pilot, weights, degree or 2, bandwidth)
         elif method == "normal":
             estimator = Switching.of(pilot, weights, stage.equation.fit.directions)
-            support = Support.of(
-                estimator.state.choice.score(stage.equation.design), self._treated, window, columns
-            )
+            support = Support.of(estimator.state.choice.score(stage.equation.design), self._treated, window, columns)
             if np.abs(estimator.state.ancillary[1::2]).max() >= np.tanh(STEEPEST):
                 notes.append(
                     Caution(
-                        "A correlation ρ is at its bound of ±1, where maximum likelihood's standard errors do not hold. Use method='two-step'."
+                        "A correlation ρ is at its bound of ±1, where maximum likelihood's standard errors do "
+                        "not hold. Use method='two-step'."
                     )
                 )
         reported = coefficients(spec, estimator.problem.layout, pilot, method)
@@ -171,8 +164,7 @@ class MTE(SelectionModel):
     def _prepare(self) -> None:
         super()._prepare()
         if all(
-            self._vocabulary.inputs(term) <= self._covariate_columns
-            and len(self._vocabulary.inputs(term)) == 1
+            self._vocabulary.inputs(term) <= self._covariate_columns and len(self._vocabulary.inputs(term)) == 1
             for term in self._instruments
         ):
             raise IdentificationError(
@@ -189,16 +181,12 @@ class MTE(SelectionModel):
                 )
         spec = self._vocabulary.spec(shared, self._instruments, unpenalized=REGRESSION_SPLINE)
         order = [term.label for term in self._parsed.all_terms]
-        stage = fit_choice(
-            spec, self._vocabulary, self._treated, kind, kind in ("klein-spady", "mixture"), order
-        )
-        test = stage.strength(
-            [i for i, term in enumerate(spec.terms) if term.source in self._instruments], sampling
-        )
+        stage = fit_choice(spec, self._vocabulary, self._treated, kind, kind in ("klein-spady", "mixture"), order)
+        test = stage.strength([i for i, term in enumerate(spec.terms) if term.source in self._instruments], sampling)
         if not test:
             raise IdentificationError(
-                f"The instruments ({listing(term.label for term in self._instruments)}) are constant, or spanned by the "
-                "covariates. Add a variable that moves the choice once the covariates are held fixed."
+                f"The instruments ({listing(term.label for term in self._instruments)}) are constant, or spanned "
+                "by the covariates. Add a variable that moves the choice once the covariates are held fixed."
             )
         return stage, {self._treatment.label: test}
 
@@ -219,23 +207,22 @@ class MTE(SelectionModel):
         if stage.equation.kind == "linear" and (clipped := int(((score <= 0) | (score >= 1)).sum())):
             notes.append(
                 Caution(
-                    f"The linear model put {clipped:,} scores outside (0, 1), and they were clipped. Prefer a probit, or trim."
+                    f"The linear model put {clipped:,} scores outside (0, 1), and they were clipped. Prefer a "
+                    "probit, or trim."
                 )
             )
         if support.cells:
             notes.append(
                 Caution(
                     f"The instruments take only {support.cells} values. They identify the average effect on those they "
-                    "move, and at most a polynomial MTE of lower degree than that; the rest of the curve comes from the "
-                    "functional form and from additive covariates."
+                    "move, and at most a polynomial MTE of lower degree than that; the rest of the curve comes "
+                    "from the functional form and from additive covariates."
                 )
             )
         return notes
 
 
-def _check_options(
-    method: str, approach: Any, choice: str, interactions: Any, bandwidth: Any, degree: Any
-) -> Any:
+def _check_options(method: str, approach: Any, choice: str, interactions: Any, bandwidth: Any, degree: Any) -> Any:
     """Refuse options that the method would ignore, and return the approach."""
     check_choice("method", method, METHODS)
     check_choice("choice", choice, NAMES)
@@ -276,8 +263,8 @@ def _check_scores(score: Array, method: str, approach: str, degree: int) -> None
     needed = {"local": 10, "polynomial": degree + 1}.get(method, 2) + (approach == "liv")
     if (found := few_values(score.round(10), needed - 1)) is not None:
         raise IdentificationError(
-            f"The score takes only {len(found)} values, and method={method!r} with approach={approach!r} needs {needed}. "
-            "With two values, method='polynomial', degree=1, approach='separate' identifies a linear MTE."
+            f"The score takes only {len(found)} values, and method={method!r} with approach={approach!r} needs "
+            f"{needed}. With two values, method='polynomial', degree=1, approach='separate' identifies a linear MTE."
         )
 
 

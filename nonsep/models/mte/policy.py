@@ -29,9 +29,7 @@ class Policy:
     notes: tuple[str, ...] = ()
 
 
-def read_policy(
-    policy: Any, sample: Sample, stage: ChoiceStage, covariates: frozenset[str], score: Array
-) -> Policy:
+def read_policy(policy: Any, sample: Sample, stage: ChoiceStage, covariates: frozenset[str], score: Array) -> Policy:
     """A function of the data, a counterfactual frame, or new scores."""
     if callable(policy):
         policy = policy(_sample_rows(sample, stage.spec.inputs))
@@ -63,9 +61,7 @@ def read_shift(shift: str, sample: Sample, stage: ChoiceStage, covariates: froze
     h = 10 * float(nudge({shift: 1.0}, sample.frame, {shift: sample.frame.columns[shift].values.min()}))
 
     def weighting(people: Population, frame: Frame) -> Weighting:
-        return people.between(
-            *(stage.design(frame.assign({shift: frame.columns[shift].values + d})) for d in (-h, h))
-        )
+        return people.between(*(stage.design(frame.assign({shift: frame.columns[shift].values + d})) for d in (-h, h)))
 
     return Policy(weighting, _covariate_notes([shift], covariates))
 
@@ -89,7 +85,7 @@ def movement(weighting: Weighting, weights: Array) -> dict[str, float]:
 
 
 def _sample_rows(sample: Sample, inputs: frozenset[str]) -> Any:
-    """A copy of the user's own data, cut to the estimation sample. Its small integers are widened, so they cannot overflow."""
+    """A copy of the user's own data, cut to the estimation sample. Narrow dtypes are widened against overflow."""
     data, source = sample.data, Source(sample.data)
     given = [name for name in inputs if name in source]
     if source.n != len(sample.kept) or not all(
@@ -102,9 +98,7 @@ def _sample_rows(sample: Sample, inputs: frozenset[str]) -> Any:
         return data.filter(sample.kept)
     rows = data[sample.kept].copy()
     narrow = [
-        name
-        for name in given
-        if name in rows and rows[name].dtype.kind in "iuf" and rows[name].dtype.itemsize < 8
+        name for name in given if name in rows and rows[name].dtype.kind in "iuf" and rows[name].dtype.itemsize < 8
     ]
     return rows.astype({name: np.float64 if rows[name].dtype.kind == "f" else np.int64 for name in narrow})
 
@@ -121,23 +115,19 @@ def _from_frame(data: Any, sample: Sample, stage: ChoiceStage, covariates: froze
         raise DataError(
             "The policy's data have other row labels than the sample, or another order. Keep the rows as they were."
         )
-    changed = {
-        name: c for name, c in new.take(rows).columns.items() if not _same(c, sample.frame.columns[name])
-    }
+    changed = {name: c for name, c in new.take(rows).columns.items() if not _same(c, sample.frame.columns[name])}
     if lacking := [name for name, column in changed.items() if column.missing.any()]:
         raise DataError(f"The policy's data have missing values in {listing(lacking)}.")
     after = sample.frame.assign(changed)
     notes = _covariate_notes(list(changed), covariates) + tuple(
         extrapolation_notes(stage.spec, after, stage.design(after))
     )
-    return Policy(
-        lambda people, frame: people.between(people.design, stage.design(frame.assign(changed))), notes
-    )
+    return Policy(lambda people, frame: people.between(people.design, stage.design(frame.assign(changed))), notes)
 
 
 def _covariate_notes(changed: list[str], covariates: frozenset[str]) -> tuple[str, ...]:
     both = [name for name in changed if name in covariates]
-    note = f"The policy changes {listing(both)}, which is also in the outcome equation. Only its effect through the choice is counted."
+    note = f"The policy changes {listing(both)}, a covariate of the outcome. Only its effect through the choice counts."
     return (Caution(note),) * bool(both)
 
 

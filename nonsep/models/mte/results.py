@@ -82,9 +82,7 @@ class MTEResults(Predicting):
     def llf(self) -> float:
         """The log-likelihood of ``method="normal"``."""
         if not isinstance(self._estimator, Switching):
-            raise AttributeError(
-                "Only method='normal' has a likelihood. That of the choice is first_stage.llf."
-            )
+            raise AttributeError("Only method='normal' has a likelihood. That of the choice is first_stage.llf.")
         return self._estimator.llf
 
     @property
@@ -171,9 +169,7 @@ class MTEResults(Predicting):
         policy = read_shift(shift, self._model._sample, self._stage, self._spec.inputs)
         return answers.policy_effect(self, "MPRTE", policy, at)
 
-    def weights(
-        self, u: Any = None, *, at: Any = None, policy: Any = None, instrument: Any = None
-    ) -> pd.DataFrame:
+    def weights(self, u: Any = None, *, at: Any = None, policy: Any = None, instrument: Any = None) -> pd.DataFrame:
         """The weight that each parameter puts on the MTE, with a column for each, over `u` or a grid on [0, 1].
 
         All but OLS integrate to one. OLS needs ``approach="separate"``. `policy` adds the column PRTE, and
@@ -196,9 +192,7 @@ class MTEResults(Predicting):
         name = by if isinstance(by, str) else "the grouping"
         base = replace(self, _draws=None)._as_spline(True)._estimator
         assert isinstance(base, LeastSquares)
-        return checks.index_sufficiency(
-            base, self._sampling, self._model._sample.extra(by, name), name, self._test_df
-        )
+        return checks.index_sufficiency(base, self._sampling, self._model._sample.extra(by, name), name, self._test_df)
 
     def test_monotonicity(self, *, lower: float | None = None, p: Any = None) -> HypothesisTest:
         """Test that E[(Y − lower)D | P] rises with P and E[(Y − lower)(1 − D) | P] falls.
@@ -295,12 +289,8 @@ class MTEResults(Predicting):
 
     def _coefficient_influence(self) -> Linearized:
         influence = self._influence
-        choice = (
-            self._stage.equation.coefficient_map(self._stage.reported.positions) @ influence.step_loadings[0]
-        )
-        loading = np.vstack(
-            [choice, self._reported.matrix @ influence.loading[0], *influence.step_loadings[1:]]
-        )
+        choice = self._stage.equation.coefficient_map(self._stage.reported.positions) @ influence.step_loadings[0]
+        loading = np.vstack([choice, self._reported.matrix @ influence.loading[0], *influence.step_loadings[1:]])
         return Linearized(self._sampling, {influence.scores: loading[None, self._order[1]]})
 
     def _refit(self) -> Callable[[Array], State]:
@@ -325,17 +315,12 @@ class MTEResults(Predicting):
     @property
     def _inputs(self) -> Iterable[str]:
         treatment = self._model._vocabulary.variables[self._model._treatment].inputs
-        return (
-            self._spec.inputs
-            | self._stage.spec.inputs
-            | (treatment if self._layout.separate else frozenset())
-        )
+        return self._spec.inputs | self._stage.spec.inputs | (treatment if self._layout.separate else frozenset())
 
     def _predict(self, frame: Frame) -> Array:
         covariates, choice = self._spec.design(frame), self._stage.design(frame)
         announce(
-            extrapolation_notes(self._spec, frame, covariates)
-            + extrapolation_notes(self._stage.spec, frame, choice)
+            extrapolation_notes(self._spec, frame, covariates) + extrapolation_notes(self._stage.spec, frame, choice)
         )
         score = self._state.choice.score(choice)
         treated = self._model._treatment_in(frame) if self._layout.separate else score

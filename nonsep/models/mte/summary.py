@@ -45,20 +45,14 @@ def summarize(results: MTEResults, alpha: float) -> Table:
     right += [("Log-Likelihood", number(results.llf, 3))] if results._method == "normal" else []
     right += [("Bandwidth", number(results.bandwidth, 3))] if results.bandwidth else []
     equations = dict.fromkeys(name for name, _ in results._labels)
-    sections = [
-        coefficient_section(results, results.equation(name), alpha, name.capitalize()) for name in equations
-    ]
-    notes = [
-        f"{model._treatment.label} is instrumented by {listing((term.label for term in model._instruments), 30)}."
-    ]
+    sections = [coefficient_section(results, results.equation(name), alpha, name.capitalize()) for name in equations]
+    notes = [f"{model._treatment.label} is instrumented by {listing((term.label for term in model._instruments), 30)}."]
     if isinstance(estimator, LeastSquares):
         sections += _smooth_section(results, estimator)
         if results._method == "two-step" and layout.separate:
             implied = implied_normal(estimator, results._sampling.weights)
             notes.append(
-                "Implied sigma and rho: {:.4f} and {:.4f} untreated, {:.4f} and {:.4f} treated.".format(
-                    *implied
-                )
+                "Implied sigma and rho: {:.4f} and {:.4f} untreated, {:.4f} and {:.4f} treated.".format(*implied)
             )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NonsepWarning)  # the notes say it

@@ -26,9 +26,7 @@ class Support:
     cells: int | None
 
     @classmethod
-    def of(
-        cls, score: Array, treated: Array, window: tuple[float, float], instruments: list[Column]
-    ) -> Support:
+    def of(cls, score: Array, treated: Array, window: tuple[float, float], instruments: list[Column]) -> Support:
         inside = (window[0] <= score) & (score <= window[1])
         arms = [score[inside & (treated == arm)] for arm in (0, 1)]
         low, high = (max(arm.min(initial=1) for arm in arms), min(arm.max(initial=0) for arm in arms))
@@ -39,9 +37,7 @@ class Support:
             )
         cells = None
         if instruments and all(few_values(column.codes, FEW) is not None for column in instruments):
-            cells = len(
-                pd.DataFrame({i: column.codes for i, column in enumerate(instruments)}).drop_duplicates()
-            )
+            cells = len(pd.DataFrame({i: column.codes for i, column in enumerate(instruments)}).drop_duplicates())
         return cls(float(low), float(high), cells if cells and cells <= FEW else None)
 
     def grid(self) -> Array:

@@ -56,16 +56,10 @@ class Likelihood:
 
     def rows(self, theta: Array, rows: Rows) -> tuple[Array, list[Panel], Array, Array]:
         """Log-likelihoods; the regressors of Z′γ, X′β, log σ and a; and both derivatives in those four."""
-        choice, treated, used = (
-            self.problem.choice.design,
-            self.problem.choice.treated[rows],
-            self.inside[rows],
-        )
+        choice, treated, used = (self.problem.choice.design, self.problem.choice.treated[rows], self.inside[rows])
         arms = Panel(np.array([1 - treated, treated]) * used)
         panels = [choice.panel(rows), self.outcome.panel(rows), arms, arms]
-        index, mean, log_sigma, a = (
-            panel.combine(part) for panel, part in zip(panels, self.split(theta), strict=True)
-        )
+        index, mean, log_sigma, a = (panel.combine(part) for panel, part in zip(panels, self.split(theta), strict=True))
         precision, sign = np.exp(-log_sigma) * used, 2 * treated - 1
         r, cosh, sinh = (self.problem.y[rows] - mean) * precision, sign * np.cosh(a), sign * np.sinh(a)
         z = index * cosh + r * sinh
@@ -90,7 +84,7 @@ class Likelihood:
         value, gradient, hessian = 0.0, np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
         for rows in self.outcome.blocks(weights):
             (logs, panels, first, second), weight = self.rows(theta, rows), weights[rows]
-            value += weight @ logs
+            value += float(weight @ logs)
             for i, panel in enumerate(panels):
                 gradient[spans[i]] += panel.total(weight * first[i])
                 for j in range(i, 4):
@@ -133,9 +127,7 @@ class Switching:
             )
 
         sigma, rho = implied_normal(pilot, weights).reshape(2, 2).T
-        common = np.r_[
-            shifted(choice.coef, problem.choice.design), shifted(fit.coef[order], outcome), np.log(sigma)
-        ]
+        common = np.r_[shifted(choice.coef, problem.choice.design), shifted(fit.coef[order], outcome), np.log(sigma)]
         starts = [np.r_[common, np.arctanh(np.clip(rho, -0.9, 0.9))], np.r_[common, 0, 0]]
         top = max(
             (maximise(penalized, coordinates(directions, s), 1e-10, 200) for s in starts),
@@ -171,19 +163,14 @@ class Switching:
 
         def block(rows: Rows) -> list[Piece]:
             _, panels, first, _ = self.likelihood.rows(self.theta, rows)
-            return [
-                Piece(panel, slope, self.edf, pooled=False)
-                for panel, slope in zip(panels, first, strict=True)
-            ]
+            return [Piece(panel, slope, self.edf, pooled=False) for panel, slope in zip(panels, first, strict=True)]
 
         scores, outcome, layout = (
             Scores(block, self.likelihood.outcome.block_size),
             self.likelihood.outcome,
             self.problem.layout,
         )
-        gamma, beta, log_sigma, a = self.likelihood.split(
-            sampling.likelihood_bread(self.inverse_information, scores)
-        )
+        gamma, beta, log_sigma, a = self.likelihood.split(sampling.likelihood_bread(self.inverse_information, scores))
         sigma, rho = self.state.ancillary.reshape(2, 2).T[:, :, None]
         by_sigma, by_rho = sigma * log_sigma, (1 - rho**2) * a
         slots = range(len(layout.slots))

@@ -39,8 +39,7 @@ class Weighting:
     def totals(self, n: int) -> Array:
         """Each person's total weight."""
         return sum(
-            (step.height * step.limit for step in self.steps),
-            np.zeros(n) + (0 if self.mass is None else self.mass),
+            (step.height * step.limit for step in self.steps), np.zeros(n) + (0 if self.mass is None else self.mass)
         )
 
     def within(self, low: float, high: float) -> Weighting:

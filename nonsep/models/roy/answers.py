@@ -34,6 +34,7 @@ WRONG_SIGN = (
 def returns_of(results: ExtendedRoyResults) -> Returns:
     if results._state.alpha >= 0:
         raise IdentificationError(WRONG_SIGN)
+    announce(results._doubts)
     return Returns(results._state, results._design, results._sampling.weights)
 
 
@@ -51,11 +52,7 @@ def averaged(
     def value(state: State, weights: Array) -> Array:
         if state is results._state:
             return both(values)
-        return both(
-            Returns(state, results._design, weights).ratio(everyone)[0]
-            if state.alpha < 0
-            else np.nan * values
-        )
+        return both(Returns(state, results._design, weights).ratio(everyone)[0] if state.alpha < 0 else np.nan * values)
 
     def influence() -> Linearized:
         rows, design, weights = returns.representatives()
@@ -72,11 +69,7 @@ def averaged(
         return results._influence.of(jacobian).plus(results._influence.of_sums(summands, np.eye(len(values))))
 
     return results._estimates(
-        pd.RangeIndex(len(values)) if index is None else index,
-        value,
-        influence,
-        shown or Presentation(name),
-        True,
+        pd.RangeIndex(len(values)) if index is None else index, value, influence, shown or Presentation(name), True
     )
 
 
@@ -94,15 +87,9 @@ def bounds_frame(bounds: Estimates, index: pd.Index, alpha: float, uniform: bool
 
 
 def cdf(results: ExtendedRoyResults, at: Any, treated: bool, alpha: float, uniform: bool) -> pd.DataFrame:
-    points = (
-        np.linspace(*_landmarks(results, treated, np.array([0.005, 0.995])), 41)
-        if at is None
-        else read_numbers(at, "at")
-    )
+    points = _default_returns(results, treated) if at is None else read_numbers(at, "at")
     bounds = averaged(
-        results,
-        "the distribution of returns",
-        lambda _: lambda returns, rows: returns.cdf(points, treated, rows),
+        results, "the distribution of returns", lambda _: lambda returns, rows: returns.cdf(points, treated, rows)
     )
     return bounds_frame(bounds, pd.Index(points, name="return"), alpha, uniform)
 
@@ -115,16 +102,14 @@ def quantiles(results: ExtendedRoyResults, q: Any, treated: bool, alpha: float) 
     grid = np.unique(
         np.r_[
             _landmarks(results, treated, np.r_[shares, q]),
-            np.linspace(*(ends + np.array([-1, 1]) * 1e-3 * np.ptp(ends)), 24),
+            ends[0] + np.ptp(ends) * np.linspace(-0.001, 1.001, 24),
         ]
     )
     frame = cdf(results, grid, treated, alpha, False)
 
     def inverse(column: str) -> Array:
         values = frame[column].to_numpy()
-        rising = (
-            np.maximum.accumulate(values) if "upper" in column else np.minimum.accumulate(values[::-1])[::-1]
-        )
+        rising = np.maximum.accumulate(values) if "upper" in column else np.minimum.accumulate(values[::-1])[::-1]
         return np.interp(q, rising, grid, left=-np.inf, right=np.inf)
 
     weights = results._sampling.weights * (results._model._treated if treated else 1)
@@ -142,9 +127,7 @@ def quantiles(results: ExtendedRoyResults, q: Any, treated: bool, alpha: float) 
     )
 
 
-def mean_bounds(
-    results: ExtendedRoyResults, limits: Any, negligible: float, alpha: float | None
-) -> pd.Series:
+def mean_bounds(results: ExtendedRoyResults, limits: Any, negligible: float, alpha: float | None) -> pd.Series:
     returns = returns_of(results)
     check_between("negligible", negligible, -1e-300, 0.5)
     low, high = (-np.inf, np.inf) if limits is None else np.array(limits, dtype=float)
@@ -229,6 +212,11 @@ def mte(results: ExtendedRoyResults, u: Any, at: Any) -> Estimates:
         data=results._state.choice.score(results._design),
     )
     return averaged(results, "MTE", parts, pd.Index(points, name="u"), shown)
+
+
+def _default_returns(results: ExtendedRoyResults, treated: bool) -> Array:
+    low, high = _landmarks(results, treated, np.array([0.005, 0.995]))
+    return np.linspace(low, high, 41)
 
 
 def _landmarks(results: ExtendedRoyResults, treated: bool, shares: Array) -> Array:

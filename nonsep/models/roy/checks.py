@@ -24,12 +24,7 @@ def monotonicity(stages: ThreeStages, sampling: Sampling, df: float) -> Hypothes
     def block(rows: Rows) -> list[Piece]:
         probability, _, gradient = link.derivatives(index[rows])
         return [
-            Piece(
-                Panel(gradient),
-                (treated[rows] - probability) / link.variance(probability),
-                len(gradient),
-                False,
-            )
+            Piece(Panel(gradient), (treated[rows] - probability) / link.variance(probability), len(gradient), False)
         ]
 
     information = link.penalty
@@ -38,10 +33,6 @@ def monotonicity(stages: ThreeStages, sampling: Sampling, df: float) -> Hypothes
         information = information + (gradient * weights[rows] / link.variance(probability)) @ gradient.T
     rises, knots = np.diff(link.params), link.functions.breaks
     uncertainty = Linearized(sampling, {Scores(block): both(np.diff(inverse(information), axis=0))})
-    columns = {
-        "P from": link(knots[:-1]),
-        "P to": link(knots[1:]),
-        "t": rises / np.sqrt(uncertainty.variance(ROBUST)),
-    }
+    columns = {"P from": link(knots[:-1]), "P to": link(knots[1:]), "t": rises / np.sqrt(uncertainty.variance(ROBUST))}
     details = pd.DataFrame(columns, pd.RangeIndex(1, len(knots), name="Stretch of the index"))
     return inequality_test("The distribution of η is increasing", rises, uncertainty, df, details)

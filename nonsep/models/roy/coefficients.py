@@ -30,9 +30,7 @@ class Coefficients:
             equations[f"sector{k}"] = {label: i for label, i in named.items() if i in own}
         equations["nonpecuniary"] = {"Intercept": 0, **named}
         labels = [(name, label) for name, columns in equations.items() for label in columns]
-        positions = [
-            k * design.width + i for k, columns in enumerate(equations.values()) for i in columns.values()
-        ]
+        positions = [k * design.width + i for k, columns in enumerate(equations.values()) for i in columns.values()]
         return cls(labels, np.array(positions), design.shift, stages.problem.exclude)
 
     def values(self, state: State) -> Array:

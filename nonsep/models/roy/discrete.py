@@ -31,9 +31,7 @@ def neighbour_bounds(share: Array, mean_residual: Array, sizes: Array, tolerance
     order = np.argsort(-share, kind="stable")
     group = np.empty(len(share), dtype=int)
     group[order] = np.r_[0, np.cumsum(-np.diff(share[order]) > tolerance + 1e-12)]
-    q, g = (
-        np.bincount(group, sizes * values) / np.bincount(group, sizes) for values in (share, mean_residual)
-    )
+    q, g = (np.bincount(group, sizes * values) / np.bincount(group, sizes) for values in (share, mean_residual))
     ratios = np.r_[-np.inf, np.diff(g) / np.diff(q), np.inf]
     lower, upper = ratios[group], ratios[group + 1]
     # Where everyone chooses alike, T + G can be anywhere beyond the nearest η.
@@ -58,9 +56,7 @@ class Cells:
         equation, terms = self.betas
         z = self.design.predict(equation.refit(weights).choice.coef)
         arms = ((terms[0], 1 - self.treated, -z), (terms[1], self.treated, z))
-        sectors = [
-            Sector.of(self.design, own, self.y, member, index, weights, 1) for own, member, index in arms
-        ]
+        sectors = [Sector.of(self.design, own, self.y, member, index, weights, 1) for own, member, index in arms]
         if not all(sector.fit.kept[-1] for sector in sectors):
             raise IdentificationError(
                 "The cells are too few to estimate earnings net of selection. Give beta0= and beta1=."
@@ -77,8 +73,7 @@ class Cells:
             for v in (self.treated, self.y - np.where(self.treated, *means[::-1]))
         )
         result[:2, seen] = (
-            neighbour_bounds(share, residual, sizes[seen], self.tolerance)
-            - (means[0] - means[1])[self.first][seen]
+            neighbour_bounds(share, residual, sizes[seen], self.tolerance) - (means[0] - means[1])[self.first][seen]
         )
         result[2, seen] = share
         return result
@@ -114,27 +109,16 @@ def read_slopes(given: Any, name: str, positions: Mapping[str, int], width: int)
     return beta
 
 
-def bounds_table(
-    cells: Cells, index: pd.Index, resampler: Resampler, alpha: float, n_jobs: int
-) -> pd.DataFrame:
+def bounds_table(cells: Cells, index: pd.Index, resampler: Resampler, alpha: float, n_jobs: int) -> pd.DataFrame:
     lower, upper, share = cells(resampler.base)
     draws = bootstrap.run(PairsJob(cells, resampler), resampler, n_jobs, None)
     drawn = np.array([fit for fit in draws.fits if not isinstance(fit, str)])
     # A draw that lacks a cell says nothing about it, which counts against the bound.
-    low = np.quantile(
-        np.where(np.isnan(drawn[:, 0]), -np.inf, drawn[:, 0]), alpha / 2, axis=0, method="lower"
-    )
-    high = np.quantile(
-        np.where(np.isnan(drawn[:, 1]), np.inf, drawn[:, 1]), 1 - alpha / 2, axis=0, method="higher"
-    )
+    low = np.quantile(np.where(np.isnan(drawn[:, 0]), -np.inf, drawn[:, 0]), alpha / 2, axis=0, method="lower")
+    high = np.quantile(np.where(np.isnan(drawn[:, 1]), np.inf, drawn[:, 1]), 1 - alpha / 2, axis=0, method="higher")
     columns = {"nobs": np.bincount(cells.cell), "share_treated": share, "lower": lower, "upper": upper}
     frame = pd.DataFrame(
-        {
-            **columns,
-            "ci_lower": np.minimum(low, lower),
-            "ci_upper": np.maximum(high, upper),
-            "crossed": lower > upper,
-        },
+        {**columns, "ci_lower": np.minimum(low, lower), "ci_upper": np.maximum(high, upper), "crossed": lower > upper},
         index,
     )
     note = (

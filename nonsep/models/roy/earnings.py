@@ -10,13 +10,7 @@ from nonsep.errors import check_between, check_integer
 
 
 def discounted_earnings(
-    log_earnings: Any,
-    growth: Any,
-    *,
-    start: Any = 0,
-    discount: float = 0.95,
-    career: int = 45,
-    growth_years: int = 25,
+    log_earnings: Any, growth: Any, *, start: Any = 0, discount: float = 0.95, career: int = 45, growth_years: int = 25
 ) -> Any:
     """The expected discounted sum of log earnings over a working life, as an outcome for `ExtendedRoy`.
 

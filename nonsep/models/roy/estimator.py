@@ -44,18 +44,14 @@ class State:
     @property
     def vector(self) -> Array:
         """The link's parameters, ζ, β₀, β₁, δ and α: the order of the influence function."""
-        return np.r_[
-            self.choice.link.params, 0, self.choice.coef[1:], self.betas.ravel(), self.delta, self.alpha
-        ]
+        return np.r_[self.choice.link.params, 0, self.choice.coef[1:], self.betas.ravel(), self.delta, self.alpha]
 
     def at(self, vector: Array, shift: Array) -> State:
         """The state with another `vector`."""
         count = len(self.choice.link.params)
         zeta, *betas = vector[count:-2].reshape(3, -1)
         choice = replace(
-            self.choice,
-            coef=np.r_[-shift @ zeta, zeta[1:]],
-            link=replace(self.choice.link, params=vector[:count]),
+            self.choice, coef=np.r_[-shift @ zeta, zeta[1:]], link=replace(self.choice.link, params=vector[:count])
         )
         return State(choice, np.array(betas), vector[-2], vector[-1], self.lost)
 
@@ -82,9 +78,7 @@ class ThreeStages:
     probit: tuple[float, float]  # the intercept and slope of a probit on the index
 
     @classmethod
-    def of(
-        cls, problem: Problem, weights: Array, choice: Choice, original: ThreeStages | None = None
-    ) -> ThreeStages:
+    def of(cls, problem: Problem, weights: Array, choice: Choice, original: ThreeStages | None = None) -> ThreeStages:
         design, treated = problem.choice.design, problem.choice.treated
         index = design.predict(choice.coef)
         intercept, slope = index_probit(index, treated, weights)
@@ -97,34 +91,24 @@ class ThreeStages:
         epsilon = problem.y - np.where(treated, design.predict(betas[1]), design.predict(betas[0]))
         j = problem.exclude
         alpha = None if j is None else float((betas[0, j] - betas[1, j]) / choice.coef[j])
-        third = ThirdStage.of(
-            epsilon, treated, index, special.ndtr(z), weights, problem.bandwidth, problem.trim, alpha
-        )
-        lost = choice.null.any(axis=1) & bool(original)
+        third = ThirdStage.of(epsilon, treated, index, special.ndtr(z), weights, problem.bandwidth, problem.trim, alpha)
+        lost = np.asarray(choice.null.any(axis=1)) & bool(original)
         for sector, before in zip(sectors, original.sectors if original else sectors, strict=True):
             if (before.fit.used[before.positions] & ~sector.fit.used[sector.positions]).any():
-                lost[np.r_[0, sector.sources]] |= sector.fit.solution.null[np.r_[0, sector.positions]].any(
-                    axis=1
-                )
-        return cls(
-            problem, State(choice, betas, third.delta, third.alpha, lost), sectors, third, (intercept, slope)
-        )
+                lost[np.r_[0, sector.sources]] |= sector.fit.solution.null[np.r_[0, sector.positions]].any(axis=1)
+        return cls(problem, State(choice, betas, third.delta, third.alpha, lost), sectors, third, (intercept, slope))
 
     def refit(self, weights: Array) -> State:
         return ThreeStages.of(self.problem, weights, self.problem.choice.refit(weights).choice, self).state
 
     def fitted(self) -> Array:
-        return np.where(
-            self.problem.choice.treated, *(s.design.predict(s.fit.coef) for s in self.sectors[::-1])
-        )
+        return np.where(self.problem.choice.treated, *(s.design.predict(s.fit.coef) for s in self.sectors[::-1]))
 
     def predict(self, design: Design, treated: Array) -> Array:
         """Mean earnings in the chosen sector, for the rows of another choice design."""
         z = self.probit[0] + self.probit[1] * design.predict(self.state.choice.coef)
         untreated = design.predict(self.state.betas[0]) + self.sectors[0].correction(-z)
-        return np.where(
-            treated, design.predict(self.state.betas[1]) + self.sectors[1].correction(z), untreated
-        )
+        return np.where(treated, design.predict(self.state.betas[1]) + self.sectors[1].correction(z), untreated)
 
     def influence(self, sampling: Sampling) -> Influence:
         """That of `State.vector`, as in Theorem 3.1."""
@@ -137,8 +121,7 @@ class ThreeStages:
             moments = third.instruments[:, rows] * third.residual[rows]
             moments += third.alpha * reach[:, rows] * (treated[rows] - third.share[rows])
             earnings = [
-                sector.piece(problem.y, spread, rows)
-                for sector, spread in zip(self.sectors, spreads, strict=True)
+                sector.piece(problem.y, spread, rows) for sector, spread in zip(self.sectors, spreads, strict=True)
             ]
             return [problem.choice.piece(rows), *earnings, Piece(Panel(moments), edf=3)]
 
@@ -159,16 +142,12 @@ class ThreeStages:
 
         scores = Scores(block, design.block_size)
         identity = np.eye(len(sampling.meat([scores], visit)))
-        widths = np.cumsum(
-            [len(link.params) + design.width, *(sector.design.width for sector in self.sectors)]
-        )
+        widths = np.cumsum([len(link.params) + design.width, *(sector.design.width for sector in self.sectors)])
         of_choice, *of_sectors, of_moments = np.split(identity, widths)
         choice = problem.choice.influence(sampling).step_loadings[0] @ of_choice
         zeta, betas = choice[len(link.params) :], np.zeros((2, design.width, len(identity)))
         for k, sector in enumerate(self.sectors):
-            betas[k, sector.sources] = sector.fit.bread[0][sector.positions] @ (
-                of_sectors[k] - through_index[k] @ zeta
-            )
+            betas[k, sector.sources] = sector.fit.bread[0][sector.positions] @ (of_sectors[k] - through_index[k] @ zeta)
         moments = of_moments + by_zeta @ zeta + by_beta[0] @ betas[0] + by_beta[1] @ betas[1]
         cross = (third.instruments * weights) @ third.regressors.T
         if (j := problem.exclude) is None:

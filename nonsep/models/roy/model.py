@@ -105,23 +105,14 @@ class ExtendedRoy(SelectionModel):
         self._require_exclusions()
         stage = self._choice(choice, True, normalize)
         strength = self._strength(stage, sampling)
-        problem = Problem(
-            stage.equation, self._y, self._terms, self._excluded(exclude, stage), order, bandwidth, trim
-        )
+        problem = Problem(stage.equation, self._y, self._terms, self._excluded(exclude, stage), order, bandwidth, trim)
         stages = ThreeStages.of(problem, sampling.weights, stage.equation.fit.choice)
         self._check_sectors(stage, stages)
         notes += [*stage.notes, *weakness(strength, "the correction for selection")]
         notes += [f"{exclude} is excluded from the non-pecuniary component."] * (exclude is not None)
         notes += [Caution(WRONG_SIGN)] * (stages.state.alpha >= 0)
         return ExtendedRoyResults(
-            self,
-            sampling,
-            None,
-            announce(notes),
-            stage,
-            strength,
-            stages,
-            Coefficients.of(stage.reported, stages),
+            self, sampling, None, announce(notes), stage, strength, stages, Coefficients.of(stage.reported, stages)
         )
 
     def discrete_bounds(
@@ -162,9 +153,7 @@ class ExtendedRoy(SelectionModel):
             self._require_exclusions()
             stage = self._choice("probit", False, None)
             announce(
-                weakness(
-                    self._strength(stage, self._sampling(None, None, None)[0]), "the correction for selection"
-                )
+                weakness(self._strength(stage, self._sampling(None, None, None)[0]), "the correction for selection")
             )
             betas = (stage.equation, self._terms)
         else:
@@ -174,23 +163,12 @@ class ExtendedRoy(SelectionModel):
                 for terms in self._terms
             ]
             betas = np.array(
-                [
-                    discrete.read_slopes(beta, f"beta{k}", own[k], design.width)
-                    for k, beta in enumerate((beta0, beta1))
-                ]
+                [discrete.read_slopes(beta, f"beta{k}", own[k], design.width) for k, beta in enumerate((beta0, beta1))]
             )
         cells = discrete.Cells(
-            design,
-            self._y,
-            self._treated,
-            cell,
-            first,
-            betas,
-            check_between("tolerance", tolerance, -1e-300, 1),
+            design, self._y, self._treated, cell, first, betas, check_between("tolerance", tolerance, -1e-300, 1)
         )
-        resampler = Resampler(
-            make_plan(reps, "pairs", seed, ["pairs"]), self._sample.weights, self._sample.clusters
-        )
+        resampler = Resampler(make_plan(reps, "pairs", seed, ["pairs"]), self._sample.weights, self._sample.clusters)
         return discrete.bounds_table(cells, index, resampler, check_between("alpha", alpha, 0, 1), n_jobs)
 
     def _prepare(self) -> None:
@@ -200,12 +178,11 @@ class ExtendedRoy(SelectionModel):
             if term.smooth:
                 name = term.smooth.argument.label
                 raise FormulaError(
-                    f"ExtendedRoy is linear in its covariates. For {term.label} write poly({name}, 3) or bs({name}, df=5)."
+                    f"ExtendedRoy is linear in its covariates. For {term.label} write poly({name}, 3) or "
+                    f"bs({name}, df=5)."
                 )
         shared = [term for term in terms if not term.roles]
-        self._spec = spec = self._vocabulary.spec(
-            shared, [term for term in terms if term.roles], self._instruments
-        )
+        self._spec = spec = self._vocabulary.spec(shared, [term for term in terms if term.roles], self._instruments)
         sector0, sector1 = (
             [i for i, t in enumerate(spec.terms) if t.source in terms and other not in t.source.roles]
             for other in ("sector1", "sector0")
@@ -213,11 +190,10 @@ class ExtendedRoy(SelectionModel):
         self._terms = (sector0, sector1)
         for k, own in enumerate(self._terms):
             alone = self._vocabulary.spec(shared, [term for term in terms if f"sector{k}" in term.roles])
-            if sum(len(term.labels) for term in alone.terms[1:]) > sum(
-                len(spec.terms[i].labels) for i in own
-            ):
+            if sum(len(term.labels) for term in alone.terms[1:]) > sum(len(spec.terms[i].labels) for i in own):
                 raise FormulaError(
-                    "The two sectors' own terms overlap. Put what they share, such as a main effect, outside sector0() and sector1()."
+                    "The two sectors' own terms overlap. Put what they share, such as a main effect, outside "
+                    "sector0() and sector1()."
                 )
 
     def _require_exclusions(self) -> None:
@@ -233,11 +209,10 @@ class ExtendedRoy(SelectionModel):
     def _strength(self, stage: ChoiceStage, sampling: Sampling) -> dict[str, HypothesisTest]:
         tests = {}
         for k, own in enumerate(self._terms):
-            if not (
-                test := stage.strength([i for i in range(1, len(self._spec.terms)) if i not in own], sampling)
-            ):
+            if not (test := stage.strength([i for i in range(1, len(self._spec.terms)) if i not in own], sampling)):
                 raise IdentificationError(
-                    f"What sector {k} leaves out is constant, or spanned by its covariates. {_no_exclusion(k, self._treatment.label)}"
+                    f"What sector {k} leaves out is constant, or spanned by its covariates. "
+                    f"{_no_exclusion(k, self._treatment.label)}"
                 )
             tests[f"sector{k}"] = test
         return tests
@@ -255,7 +230,8 @@ class ExtendedRoy(SelectionModel):
         j, probit = positions[exclude], stage.equation.parametric
         if abs(probit.choice.coef[j]) < 2 * np.sqrt(probit.bread[j, j]):
             raise IdentificationError(
-                f"{exclude} has no clear effect on the choice, so excluding it from G cannot identify α. Exclude a covariate that has."
+                f"{exclude} has no clear effect on the choice, so excluding it from G cannot identify α. Exclude "
+                "a covariate that has."
             )
         return j
 
@@ -265,8 +241,8 @@ class ExtendedRoy(SelectionModel):
             differs = sector.fit.used[sector.positions] != stage.equation.linear.used[sector.sources]
             if differs.any():
                 raise IdentificationError(
-                    f"The effect of {listing(labels[i] for i in sector.sources[differs])} is not identified: it is collinear "
-                    f"with other terms within sector {k}, or with the other sector's own terms. Remove it."
+                    f"The effect of {listing(labels[i] for i in sector.sources[differs])} is not identified: it "
+                    f"is collinear with other terms within sector {k}, or with the other sector's own terms. Remove it."
                 )
 
 

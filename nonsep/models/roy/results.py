@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from nonsep._typing import Array
+from nonsep.errors import Caution
 from nonsep.formula.frame import Frame
 from nonsep.inference.estimates import Estimates, Presentation
 from nonsep.inference.hypothesis import HypothesisTest
@@ -99,11 +100,7 @@ class ExtendedRoyResults(Predicting):
         return answers.quantiles(self, q, treated, alpha)
 
     def mean_return_bounds(
-        self,
-        *,
-        limits: tuple[float, float] | None = None,
-        negligible: float = 0.001,
-        alpha: float | None = None,
+        self, *, limits: tuple[float, float] | None = None, negligible: float = 0.001, alpha: float | None = None
     ) -> pd.Series:
         """Bounds on the mean return. A bound is infinite if some of that tail of η lies beyond what choices reveal.
 
@@ -147,15 +144,18 @@ class ExtendedRoyResults(Predicting):
         """The fit as a `Table`: the index, both sectors' earnings, the non-pecuniary component and notes."""
         return summary.summarize(self, alpha)
 
-    def plot_returns(
-        self, ax: Any = None, *, treated: bool = False, alpha: float = 0.05, uniform: bool = False
-    ) -> Any:
+    def plot_returns(self, ax: Any = None, *, treated: bool = False, alpha: float = 0.05, uniform: bool = False) -> Any:
         """Draw the bounds of `returns_cdf` with their band. Returns the axes."""
         return summary.plot_returns(self, ax, treated, alpha, uniform)
 
     def plot(self, *, alpha: float = 0.05, uniform: bool = False) -> Any:
         """Draw the distribution of returns for everyone and the treated, the MTE, and G. Returns the figure."""
         return summary.overview(self, alpha, uniform)
+
+    @cached_property
+    def _doubts(self) -> list[str]:
+        note = "α is not clearly negative, so distributions of returns are unreliable. exclude= would sharpen it."
+        return [Caution(note)] * bool(self._state.alpha < 0 < self.index_scale().conf_int().iloc[0, 1])
 
     @property
     def _design(self) -> Design:

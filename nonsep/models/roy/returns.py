@@ -48,9 +48,7 @@ class Returns:
         position = np.clip((eta - grid[0]) * ((POINTS - 1) / (grid[-1] - grid[0])), -1, POINTS)
         left = np.clip(position.astype(np.intp), 0, POINTS - 2)
         inside = cdf.take(left) + np.clip(position - left, 0, 1) * np.diff(cdf).take(left)
-        return np.array(
-            [np.where(position < -1e-6, 0, inside), np.where(position > POINTS - 1 + 1e-6, 1, inside)]
-        )
+        return np.array([np.where(position < -1e-6, 0, inside), np.where(position > POINTS - 1 + 1e-6, 1, inside)])
 
     def cdf(self, at: Array, treated: bool, rows: Rows) -> tuple[Array, Array]:
         """Each person's part in the numerators of both bounds at each point, and in their denominator (2.9)."""
@@ -63,17 +61,11 @@ class Returns:
     def participation(self, costs: list[tuple[Any, float]], rows: Rows) -> tuple[Array, Array]:
         """The same for the share who choose sector 1, under each G (None for their own) and gain in earnings."""
         thresholds = [
-            (
-                self.threshold[rows]
-                if cost is None
-                else self.advantage[rows] + (cost[rows] if np.ndim(cost) else cost)
-            )
+            (self.threshold[rows] if cost is None else self.advantage[rows] + (cost[rows] if np.ndim(cost) else cost))
             - gain
             for cost, gain in costs
         ]
-        return 1 - self.below(np.array(thresholds))[::-1].reshape(2 * len(costs), -1), np.ones(
-            len(thresholds[0])
-        )
+        return 1 - self.below(np.array(thresholds))[::-1].reshape(2 * len(costs), -1), np.ones(len(thresholds[0]))
 
     def mean(self, rows: Rows) -> tuple[Array, Array]:
         """The same for E[Δ], with whatever mass of η lies beyond either end placed at that end."""

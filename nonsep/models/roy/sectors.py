@@ -37,14 +37,7 @@ class Sector:
 
     @classmethod
     def of(
-        cls,
-        choice: Design,
-        terms: Sequence[int],
-        y: Array,
-        member: Array,
-        z: Array,
-        weights: Array,
-        order: int | None,
+        cls, choice: Design, terms: Sequence[int], y: Array, member: Array, z: Array, weights: Array, order: int | None
     ) -> Sector:
         """`z` is the probit index of being in this sector."""
         weights = weights * member
@@ -52,22 +45,15 @@ class Sector:
         low, high = mills[weights > 0].min(), mills[weights > 0].max()
         count = int(np.count_nonzero(weights))
         basis = legendre(order or ORDERS[-1], low, high)
-        series = Term(
-            "selection", (Expansion(np.clip(mills, low, high), basis.functions, "mills"),), Smooth(basis)
-        )
+        series = Term("selection", (Expansion(np.clip(mills, low, high), basis.functions, "mills"),), Smooth(basis))
         design = Design([*(choice.terms[i] for i in (0, *terms)), series], len(y))
         moments = cross_products(design, y, weights)
         room = (count - design.width + basis.width) // 10
         orders = [order] if order else [k for k in ORDERS if k <= max(room, ORDERS[0])]
-        fits = [
-            solve(design, moments, count, "none", subspaces={len(terms) + 1: basis.free[:, :k]})
-            for k in orders
-        ]
+        fits = [solve(design, moments, count, "none", subspaces={len(terms) + 1: basis.free[:, :k]}) for k in orders]
         best = int(leave_one_out(design, y, weights, fits).argmin()) if len(fits) > 1 else 0
         positions = design.columns(range(1, len(terms) + 1))
-        return cls(
-            design, fits[best], orders[best], member, -mills * (z + mills), choice.columns(terms), positions
-        )
+        return cls(design, fits[best], orders[best], member, -mills * (z + mills), choice.columns(terms), positions)
 
     def slopes(self, width: int) -> Array:
         """β, at the positions of the choice design, with zeros for what this sector leaves out."""

@@ -14,12 +14,7 @@ from nonsep.report.table import Table
 if TYPE_CHECKING:
     from nonsep.models.roy.results import ExtendedRoyResults
 
-_EQUATIONS = {
-    "choice": "Choice index",
-    "sector0": "Sector 0",
-    "sector1": "Sector 1",
-    "nonpecuniary": "Non-pecuniary",
-}
+_EQUATIONS = {"choice": "Choice index", "sector0": "Sector 0", "sector1": "Sector 1", "nonpecuniary": "Non-pecuniary"}
 
 
 def summarize(results: ExtendedRoyResults, alpha: float) -> Table:
@@ -42,17 +37,12 @@ def summarize(results: ExtendedRoyResults, alpha: float) -> Table:
     ]
     sections.append(coefficient_section(results, scale, alpha, "Index scale"))
     tests = {f"No excluded variable for {name}": test for name, test in results._strength.items()}
-    sections.append(
-        tests_section({**tests, "Increasing distribution": results.test_monotonicity()}, "Null hypothesis")
-    )
+    sections.append(tests_section({**tests, "Increasing distribution": results.test_monotonicity()}, "Null hypothesis"))
     taste = results._sampling.weights @ (results.nonpecuniary().to_numpy() < 0) / results.nobs
     notes = [
         f"The non-pecuniary component is a cost of sector 1. It is negative, a taste for it, for {taste:.1%} of people."
     ]
-    if scale.params.iloc[0] < 0 < scale.conf_int().iloc[0, 1]:
-        notes.append(
-            "α is not clearly negative, so distributions of returns are unreliable. exclude= would sharpen it."
-        )
+    notes += results._doubts
     return assemble(results, "Extended Roy Model Results", left, right, sections, notes, alpha)
 
 
@@ -63,9 +53,7 @@ def plot_returns(results: ExtendedRoyResults, ax: Any, treated: bool, alpha: flo
     ax.axvline(0, color="0.6", linewidth=0.8)
     # Choices reveal the return of those who are indifferent, which equals their G.
     plots.data_strip(ax, results.nonpecuniary().to_numpy()[(results._model._treated == 1) | (not treated)])
-    return plots.finish(
-        ax, "Ex ante return", "Distribution, " + ("treated" if treated else "everyone"), legend=True
-    )
+    return plots.finish(ax, "Ex ante return", "Distribution, " + ("treated" if treated else "everyone"), legend=True)
 
 
 def overview(results: ExtendedRoyResults, alpha: float, uniform: bool) -> Any:

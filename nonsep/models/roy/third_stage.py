@@ -59,9 +59,7 @@ class ThirdStage:
             return values - np.average(values, axis=-1, weights=weights * inside, keepdims=True)
 
         regressors = centred(np.array([treated, treated * index - integral]))
-        instruments = (
-            centred(np.array([probit, probit * index - integral])[: 2 if alpha is None else 1]) * inside
-        )
+        instruments = centred(np.array([probit, probit * index - integral])[: 2 if alpha is None else 1]) * inside
         cross, target = (instruments * weights) @ regressors.T, instruments @ (weights * epsilon)
         try:
             delta, alpha = (
@@ -70,19 +68,10 @@ class ThirdStage:
                 else ((target - alpha * cross[:, 1])[0] / cross[0, 0], alpha)
             )
         except np.linalg.LinAlgError:
-            raise IdentificationError(
-                "The index varies too little to identify the non-pecuniary component."
-            ) from None
+            raise IdentificationError("The index varies too little to identify the non-pecuniary component.") from None
         residual = centred(epsilon) - np.array([delta, alpha]) @ regressors
         return cls(
-            float(delta),
-            float(alpha),
-            bandwidth,
-            instruments,
-            regressors,
-            residual,
-            bins.interpolate(share),
-            bins,
+            float(delta), float(alpha), bandwidth, instruments, regressors, residual, bins.interpolate(share), bins
         )
 
     def reach(self, weights: Array) -> Array:
@@ -98,7 +87,5 @@ class ThirdStage:
         for instrument in self.instruments:
             mass = bins.sums(weights * instrument)
             above = np.cumsum(mass[::-1])[::-1] - mass / 2
-            rows.append(
-                bins.interpolate(convolve(np.where(seen, above / np.where(seen, density, 1), 0), kernel))
-            )
+            rows.append(bins.interpolate(convolve(np.where(seen, above / np.where(seen, density, 1), 0), kernel)))
         return np.array(rows)

@@ -31,9 +31,7 @@ class ChoiceEquation:
 
     def refit(self, weights: Array) -> ChoiceFit:
         design, treated = self.design, self.treated
-        linear = solve(
-            design, cross_products(design, treated, weights), design.n, "none", resampled=self.linear
-        )
+        linear = solve(design, cross_products(design, treated, weights), design.n, "none", resampled=self.linear)
         kind = self.kind if self.fixed is None else "probit"
         fit = fit_parametric(design, treated, weights, kind, linear, self.parametric.choice.coef)
         return (
@@ -52,9 +50,7 @@ class ChoiceEquation:
         """That of the link's parameters and the shifted coefficients. Its one step is the equation itself."""
         scores = Scores(lambda rows: [self.piece(rows)], self.design.block_size)
         bread = self.fit.bread if self.kind == "linear" else sampling.likelihood_bread(self.fit.bread, scores)
-        return Influence(
-            sampling, scores, both(bread), [Step(self.piece, bread, self.design.block_size)], [bread]
-        )
+        return Influence(sampling, scores, both(bread), [Step(self.piece, bread, self.design.block_size)], [bread])
 
     def coefficient_map(self, positions: Array) -> Array:
         """From the parameters to the coefficients of some columns as the user wrote them."""

@@ -31,9 +31,7 @@ class SelectionModel(Model):
         (self._treatment,) = formula.stages[0].endogenous
         for term in formula.all_terms:
             if term.is_control:
-                raise FormulaError(
-                    f"{term.label} belongs to ControlFunction. {name} corrects for selection by itself."
-                )
+                raise FormulaError(f"{term.label} belongs to ControlFunction. {name} corrects for selection by itself.")
             if any(scope.bind(expr).inputs >= scope.bind(self._treatment).inputs for expr in term.regressors):
                 raise FormulaError(
                     f"{term.label} uses the treatment {self._treatment.label}, which stands only between | and ~. "
@@ -42,12 +40,8 @@ class SelectionModel(Model):
         covariates = {term.identity for term in formula.terms}
         self._instruments = tuple(term for term in formula.stages[0].terms if term.identity not in covariates)
         for term in formula.terms:
-            if "outcome_only" in term.roles and any(
-                t.identity == term.identity for t in formula.stages[0].terms
-            ):
-                raise FormulaError(
-                    f"{term.label} is outcome_only(), but also stands after the bar. Keep one."
-                )
+            if "outcome_only" in term.roles and any(t.identity == term.identity for t in formula.stages[0].terms):
+                raise FormulaError(f"{term.label} is outcome_only(), but also stands after the bar. Keep one.")
         return [self._treatment]
 
     def _prepare(self) -> None:
@@ -55,21 +49,13 @@ class SelectionModel(Model):
         values = variable.values(self._sample.frame)
         found = variable.levels if variable.levels is not None else np.unique(values).tolist()
         if len(found) == 1:
-            raise DataError(
-                f"{name} is {found[0]!r} in every row. The model needs both treated and untreated people."
-            )
+            raise DataError(f"{name} is {found[0]!r} in every row. The model needs both treated and untreated people.")
         if sorted(found, key=str) not in ([0, 1], [False, True]):
             shown = [
-                f"{value:g}"
-                if isinstance(value, float)
-                else f'"{value}"'
-                if isinstance(value, str)
-                else str(value)
+                f"{value:g}" if isinstance(value, float) else f'"{value}"' if isinstance(value, str) else str(value)
                 for value in found
             ]
-            treated = next(
-                (text for text in shown if text.strip('"').lower() in ("yes", "true", "treated")), shown[-1]
-            )
+            treated = next((text for text in shown if text.strip('"').lower() in ("yes", "true", "treated")), shown[-1])
             raise DataError(
                 f"The treatment {name} must be 0/1 or True/False, but takes the values {listing(shown, 6)}. Say which "
                 f"is treated, as in I({name} == {treated})."

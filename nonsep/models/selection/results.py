@@ -47,23 +47,13 @@ class ChoiceResults(Predicting):
 
     @classmethod
     def of(
-        cls,
-        results: Results,
-        stage: ChoiceStage,
-        strength: dict[str, HypothesisTest],
-        joint: Influence | None = None,
+        cls, results: Results, stage: ChoiceStage, strength: dict[str, HypothesisTest], joint: Influence | None = None
     ) -> ChoiceResults:
         """The first stage of `results`, whose states each have a `choice`."""
         model = results._model._explaining(results._model._treatment.label, stage.equation.treated)
         draws = results._draws and results._draws.map(lambda state: state.choice)
         return cls(
-            model,
-            results._sampling,
-            draws,
-            (*results._model._vocabulary.notes, *stage.notes),
-            stage,
-            strength,
-            joint,
+            model, results._sampling, draws, (*results._model._vocabulary.notes, *stage.notes), stage, strength, joint
         )
 
     @property
@@ -118,25 +108,15 @@ class ChoiceResults(Predicting):
             deviations, gradients = [], []
             for change, designs in changes(choice):
                 deviations.append((change - weights @ change) / self.nobs)
-                gradients.append(
-                    sum(sign * choice.total_gradient(design, weights) for sign, design in designs)
-                )
-            return self._of_parameters(np.array(gradients)).plus(
-                of_deviations(self._sampling, np.array(deviations))
-            )
+                gradients.append(sum(sign * choice.total_gradient(design, weights) for sign, design in designs))
+            return self._of_parameters(np.array(gradients)).plus(of_deviations(self._sampling, np.array(deviations)))
 
-        skipped = [
-            name for name in regressors(self._stage.spec, self._model._sample.frame) if name not in names
-        ]
-        notes = (
-            f"Left out, for having many levels or entering only through a step: {listing(skipped)}.",
-        ) * bool(skipped)
-        shown = Presentation(
-            "Marginal effect", f"Average marginal effects on P({self._model.endog_names} = 1)", notes
+        skipped = [name for name in regressors(self._stage.spec, self._model._sample.frame) if name not in names]
+        notes = (f"Left out, for having many levels or entering only through a step: {listing(skipped)}.",) * bool(
+            skipped
         )
-        return self._estimates(
-            pd.Index([label for _, label, _ in contrasts]), value, influence, shown, reweight=True
-        )
+        shown = Presentation("Marginal effect", f"Average marginal effects on P({self._model.endog_names} = 1)", notes)
+        return self._estimates(pd.Index([label for _, label, _ in contrasts]), value, influence, shown, reweight=True)
 
     def summary(self, alpha: float = 0.05) -> Table:
         """The choice equation as a `Table`."""
@@ -145,20 +125,13 @@ class ChoiceResults(Predicting):
         right += [] if equation.kind == "linear" else [("Log-Likelihood", number(self.llf, 3))]
         right += [("Bandwidth", number(self.bandwidth))] if self.bandwidth else []
         tests = {f"Instruments for {name} have no effect": test for name, test in self._strength.items()}
-        sections = [
-            coefficient_section(self, self._coefficients, alpha),
-            tests_section(tests, "Null hypothesis"),
-        ]
-        return assemble(
-            self, "Choice Equation Results", [("Model", NAMES[equation.kind])], right, sections, [], alpha
-        )
+        sections = [coefficient_section(self, self._coefficients, alpha), tests_section(tests, "Null hypothesis")]
+        return assemble(self, "Choice Equation Results", [("Model", NAMES[equation.kind])], right, sections, [], alpha)
 
     def _contrasts(self, dummy: bool) -> Iterator[tuple[str, str, list[tuple[float, Callable[[], Frame]]]]]:
         """For each effect: its column, its label, and altered samples with the signs to add their scores by."""
         frame, spec = self._model._sample.frame, self._stage.spec
-        stepwise = {
-            n for t in spec.terms for p in t.parts if getattr(p.variable, "levels", None) for n in p.inputs
-        }
+        stepwise = {n for t in spec.terms for p in t.parts if getattr(p.variable, "levels", None) for n in p.inputs}
 
         def as_in_row(name: str, row: int) -> Callable[[], Frame]:
             return lambda: frame.assign(broadcast(frame.take([row], [name]), 0, frame.n))

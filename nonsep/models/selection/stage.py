@@ -50,9 +50,7 @@ class ChoiceStage:
         kind = equation.kind if equation.fixed is None else "probit"
         influence = replace(equation, kind=kind, fit=equation.parametric).influence(sampling)
         cov = influence.of(directions.T).cov(PLAIN)
-        return wald_test(
-            "The instruments do not move the choice", equation.parametric.choice.coef @ directions, cov
-        )
+        return wald_test("The instruments do not move the choice", equation.parametric.choice.coef @ directions, cov)
 
 
 def fit_choice(
@@ -78,17 +76,13 @@ def fit_choice(
     if kind != "linear":
         _check_cells(spec, vocabulary.frame, treated)
     try:
-        fit = parametric = fit_parametric(
-            design, treated, weights, "probit" if single_index else kind, linear
-        )
+        fit = parametric = fit_parametric(design, treated, weights, "probit" if single_index else kind, linear)
     except ConvergenceError:
         raise _separation(spec, design, linear.coef**2 * linear.moments.gram.diagonal()) from None
     # Under separation the likelihood flattens out, and a coefficient's variance is nothing like the linear model's.
     inflation = parametric.bread.diagonal() / np.maximum(linear.bread[0].diagonal(), 1e-300)
     if inflation.max() > 1e6:
-        raise _separation(
-            spec, design, parametric.choice.coef**2 * linear.moments.gram.diagonal() * (inflation > 1e6)
-        )
+        raise _separation(spec, design, parametric.choice.coef**2 * linear.moments.gram.diagonal() * (inflation > 1e6))
     fixed = None
     if single_index:
         z = {label: abs(fit.choice.coef[i]) / np.sqrt(fit.bread[i, i]) for label, i in candidates.items()}
@@ -106,7 +100,8 @@ def fit_choice(
     notes = [*spec.notes, *redundancy_notes(spec, design, linear, " from the choice equation")]
     if single_index:
         notes.append(
-            f"The choice index has no intercept, and the coefficient of {normalize} is fixed at {fit.choice.coef[fixed]:+.0f}."
+            f"The choice index has no intercept, and the coefficient of {normalize} is fixed at "
+            f"{fit.choice.coef[fixed]:+.0f}."
         )
     return ChoiceStage(
         spec, ChoiceEquation(design, treated, kind, fixed, linear, parametric, fit), reported, tuple(notes)
@@ -156,10 +151,7 @@ def _check_cells(spec: DesignSpec, frame: Frame, treated: Array) -> None:
                 [f"{value:g}" for value in pair],
             )
         if levels is not None:
-            rows, chosen = (
-                np.bincount(values, minlength=len(levels)),
-                np.bincount(values, treated, len(levels)),
-            )
+            rows, chosen = (np.bincount(values, minlength=len(levels)), np.bincount(values, treated, len(levels)))
             exact += [
                 f"{variable.label} = {levels[i]} ({rows[i]:,} rows, {'all' if chosen[i] else 'none'} treated)"
                 for i in np.flatnonzero((chosen == 0) | (chosen == rows))

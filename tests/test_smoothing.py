@@ -1,0 +1,106 @@
+"""The smoothing engine against closed forms and brute force."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.integrate import quad
+from scipy.interpolate import CubicSpline
+
+import nonsep as ns
+from nonsep.choice.klein_spady import PRIOR, log_likelihood
+from nonsep.smoothing.bases import cubic_regression
+from nonsep.smoothing.criteria import Ridge, select
+from nonsep.smoothing.linalg import independent_columns
+from tests.helpers import frame
+
+seeds = st.integers(0, 2**32 - 1)
+
+
+def ridge(seed, method):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((80, 9)) @ (np.eye(9) + 0.3 * rng.standard_normal((9, 9))) * np.tile([3, 1, 0.2], 3)
+    y = x @ (rng.standard_normal(9) * np.repeat([0.3, 0.05, 0], 3)) + rng.standard_normal(80)
+    return Ridge(x.T @ x, x.T @ y, y @ y, (3, 3, 3), 80, 2, method)
+
+
+@settings(max_examples=15)
+@given(seeds)
+def test_natural_spline_its_penalty_and_its_integral(seed):
+    rng = np.random.default_rng(seed)
+    knots = np.cumsum(rng.exponential(size=7) + 0.05)
+    basis, weights = cubic_regression(knots), rng.standard_normal(5)
+    coef = basis.wiggly @ weights + basis.free[:, 0]
+    spline, inside = CubicSpline(knots, coef, bc_type="natural"), rng.uniform(knots[0], knots[-1], 20)
+    assert_allclose(coef @ basis.functions(inside), spline(inside), atol=1e-10)
+    assert basis.functions.curve(coef, knots[-1:] + 2) == pytest.approx(coef[-1] + 2 * spline(knots[-1], 1))
+    roughness = quad(lambda x: spline(x, 2) ** 2, knots[0], knots[-1], points=knots)[0]
+    assert roughness == pytest.approx(weights @ weights)
+    assert np.diff(coef @ basis.functions.integral(inside[:2])) == pytest.approx(spline.integrate(*inside[:2]))
+
+
+@pytest.mark.parametrize("method", ["gcv", "reml"])
+@settings(max_examples=15)
+@given(seeds)
+def test_derivatives_scan_and_minimum_of_the_criteria(method, seed):
+    problem, rho = ridge(seed, method), np.random.default_rng(seed).normal(4, 2, 3)
+    _, gradient, hessian = problem.derivatives(rho)
+    steps = 1e-5 * np.eye(3)
+    assert_allclose(gradient, [(problem.score(rho + h) - problem.score(rho - h)) / 2e-5 for h in steps], atol=1e-6)
+    numeric = [(problem.derivatives(rho + h)[1] - problem.derivatives(rho - h)[1]) / 2e-5 for h in steps]
+    assert_allclose(hessian, numeric, atol=1e-6)
+    value, score = problem.scan(rho, 1)
+    assert score == pytest.approx(problem.score(np.array([rho[0], value, rho[2]])), abs=1e-5)
+    grid = np.stack(np.meshgrid(*3 * [np.linspace(-3, 14, 9)]), axis=-1).reshape(-1, 3)
+    assert problem.score(select(problem, np.full(3, np.nan))) <= min(map(problem.score, grid)) + 1e-4
+
+
+@given(seeds, st.lists(st.booleans(), min_size=2, max_size=12))
+def test_the_later_of_collinear_columns_is_dropped(seed, fresh):
+    rng, columns = np.random.default_rng(seed), [np.ones(40)]
+    for new in fresh:
+        columns.append(rng.standard_normal(40) if new else np.array(columns).T @ rng.standard_normal(len(columns)))
+    x = np.array(columns).T * 10.0 ** rng.integers(-6, 7, len(columns))
+    assert independent_columns(x.T @ x).tolist() == [True, *fresh]
+
+
+def test_series_size_minimises_the_leave_one_out_error():
+    data = ns.datasets.sorting(400, seed=3).data
+    knots = np.quantile(data["x"], np.linspace(0, 1, 10))
+    errors, fits = [], []
+    for size in range(2, 11):
+        columns = cubic_regression(knots[np.round(np.linspace(0, 9, size)).astype(int)]).functions(data["x"].to_numpy()).T
+        hat = columns @ np.linalg.pinv(columns)
+        fits.append(hat @ data["lny"])
+        errors.append(np.sum(((data["lny"] - fits[-1]) / (1 - hat.diagonal())) ** 2))
+    fit = ns.GAM("lny ~ s(x)", data).fit(method="series")
+    assert fit.edf == fit.smooth_terms["k"].item() == np.argmin(errors) + 2 > 2
+    assert_allclose(fit.fittedvalues, fits[np.argmin(errors)], atol=1e-8)
+
+
+def test_a_calendar_year_and_its_square_keep_their_digits():
+    data = frame().assign(year=lambda d: 2000 + d["k"])
+    far, near = ns.GAM("y ~ year + I(year**2)", data).fit(), ns.GAM("y ~ k + I(k**2)", data).fit()
+    assert far.params.iloc[2] == pytest.approx(near.params.iloc[2], rel=1e-6)
+    assert far.bse.iloc[2] == pytest.approx(near.bse.iloc[2], rel=1e-6)
+
+
+def test_a_heavily_skewed_regressor_fits():
+    rng = np.random.default_rng(0)
+    x = np.exp(2.5 * rng.standard_normal(3000))
+    fit = ns.GAM("y ~ s(x, k=20)", {"x": x, "y": np.log1p(x) + 0.1 * rng.standard_normal(3000)}).fit()
+    assert_allclose(fit.asf([0.5, 2, 10]).params, np.log1p([0.5, 2, 10]), atol=0.05)
+
+
+def test_binned_klein_spady_is_the_leave_one_out_likelihood():
+    rng = np.random.default_rng(0)
+    index, weights = 4 * rng.standard_normal(300), rng.uniform(0.5, 2, 300)
+    treated = (index + 3 * rng.standard_normal(300) > 0).astype(float)
+    kernel = np.exp(-0.5 * np.subtract.outer(index, index) ** 2) * (1 - np.eye(300)) * weights
+    same = (kernel * np.equal.outer(treated, treated)).sum(axis=1) + PRIOR
+    value, gradient = log_likelihood(index, treated, weights)
+    assert value == pytest.approx(weights @ np.log(same / (kernel.sum(axis=1) + 2 * PRIOR)), rel=1e-4)
+    move = 1e-6 * rng.standard_normal(300)
+    change = log_likelihood(index + move, treated, weights)[0] - log_likelihood(index - move, treated, weights)[0]
+    assert 2 * gradient @ move == pytest.approx(change, rel=1e-5)
