@@ -104,7 +104,7 @@ def tests(design: dict[str, Any], seed: int) -> dict[tuple[str, str], bool]:
 
 def agreement(design: dict[str, Any], at: np.ndarray, seed: int) -> np.ndarray:
     _, fit = simulate(design, seed)
-    draws = fit.bootstrap(99, seed=seed)
+    draws = fit.bootstrap(49, seed=seed)
     return np.array(
         [[f.ate(at).bse, f.sate(at).bse] for f in (fit, draws)] + [[fit.ate(at).params, fit.sate(at).params]]
     )
@@ -123,7 +123,7 @@ def main() -> None:
         titles = ["n = 500, wavy", "n = 2,000, wavy", "n = 2,000, heteroskedastic", "n = 2,000, 50 clusters"]
         rates = {
             t.replace(", wavy", ""): pd.DataFrame(
-                replicate(partial(tests, DESIGNS[t]), options.reps // 2, options.jobs)
+                replicate(partial(tests, DESIGNS[t]), options.reps, options.jobs)
             ).mean()
             for t in titles
         }
@@ -135,9 +135,9 @@ def main() -> None:
         publish("cf-tests", rows, options.write)
     if "bootstrap" in options.parts:
         rows = []
-        for title in (t for t in DESIGNS if t.startswith("n = 2,000") and "near" not in t):
+        for title in (t for t in DESIGNS if t.startswith("n = 2,000") and "F near" not in t):
             design = DESIGNS[title]
-            outcomes = np.array(replicate(partial(agreement, design, points(design)), options.reps // 20, options.jobs))
+            outcomes = np.array(replicate(partial(agreement, design, points(design)), options.reps // 10, options.jobs))
             ratios = outcomes[:, 1].mean(axis=0) / outcomes[:, 0].mean(axis=0)
             spread = outcomes[:, 2].std(axis=0, ddof=1) / outcomes[:, 0].mean(axis=0)
             rows.append(

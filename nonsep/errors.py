@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import difflib
+import functools
+import inspect
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar, cast
 
 __all__ = ["ConvergenceError", "DataError", "FormulaError", "IdentificationError", "NonsepError", "NonsepWarning"]
+
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 class NonsepError(ValueError):
@@ -31,6 +36,10 @@ class IdentificationError(NonsepError):
 
 class ConvergenceError(NonsepError):
     """An optimiser, or too many bootstrap draws, failed."""
+
+
+class KeywordError(NonsepError, TypeError):
+    """A call has a keyword that does not exist."""
 
 
 class NonsepWarning(UserWarning):
@@ -71,6 +80,19 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     """Items separated by commas, cut short after `most`."""
     texts = [str(item) for item in items]
     return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
+
+
+def suggests_keywords(function: F) -> F:
+    """Answer a misspelt keyword with the nearest match."""
+    valid = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*arguments: Any, **keywords: Any) -> Any:
+        for name in keywords:
+            check_choice("option", name, valid, KeywordError)
+        return function(*arguments, **keywords)
+
+    return cast(F, checked)
 
 
 def check_choice(name: str, value: Any, valid: Iterable[str], error: type[NonsepError] = NonsepError) -> None:

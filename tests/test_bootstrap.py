@@ -34,7 +34,9 @@ def test_the_bootstrap_agrees_with_analytic_errors(name, cluster):
 def test_a_draw_is_a_fit_to_the_resampled_rows(model, formula, options):
     data = frame()
     resampler = Resampler(Plan("pairs", 2, 5), np.ones(len(data)), None)
-    refits = [model(formula, data.loc[data.index.repeat(resampler.weights(i).round())]).fit(**options) for i in range(2)]
+    refits = [
+        model(formula, data.loc[data.index.repeat(resampler.weights(i).round())]).fit(**options) for i in range(2)
+    ]
     drawn = model(formula, data).fit(**options).bootstrap(2, seed=5)
     assert_allclose(drawn.bse, np.std([fit.params for fit in refits], axis=0, ddof=1), rtol=1e-4)
     assert_allclose(drawn.first_stage.bse, np.std([f.first_stage.params for f in refits], axis=0, ddof=1), rtol=1e-4)
@@ -69,15 +71,20 @@ def test_a_dask_cluster_gives_the_same_draws_and_gets_the_data_once(fit, monkeyp
     assert_array_equal(remote.ate().summary_frame(), fit.bootstrap(24, seed=3).ate().summary_frame())
 
 
-def test_the_wild_bootstrap_treats_the_residual_as_known(sim, fit):
-    known = ns.ControlFunction(sim.formula.split("|")[0], sim.data.assign(v=fit.first_stage.resid)).fit()
+def test_the_wild_bootstrap_treats_the_residual_and_the_penalties_as_known(sim, fit):
+    sp = fit.smooth_terms["sp"].tolist()
+    fixed = "lny ~ s(x, sp={}) + s(age, sp={}) + region + cf(v, sp={}) + cf(v, sp={}):x".format(*sp)
+    known = ns.ControlFunction(fixed, sim.data.assign(v=fit.first_stage.resid)).fit()
     wild = fit.bootstrap(2000, kind="wild", seed=0)
     assert_allclose(wild.ate().bse, known.ate().bse, rtol=0.07)
     assert any("leaves out their estimation" in note for note in wild.summary().notes)
 
 
 def test_nested_fits_share_their_draws(fit):
-    analytic, drawn = (ns.difference(*(f.nested()[n].ate([8, 12]) for n in ("Sorting", "Uncorrected"))) for f in (fit, fit.bootstrap(100, seed=0)))
+    analytic, drawn = (
+        ns.difference(*(f.nested()[n].ate([8, 12]) for n in ("Sorting", "Uncorrected")))
+        for f in (fit, fit.bootstrap(100, seed=0))
+    )
     assert_allclose(drawn.bse, analytic.bse, rtol=0.3)
     with pytest.raises(ns.NonsepError, match="same reps, kind and seed"):
         ns.difference(fit.bootstrap(4, seed=0).ate(), fit.bootstrap(4, seed=1).ate())

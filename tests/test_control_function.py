@@ -59,7 +59,9 @@ def test_control_functions_have_weighted_mean_zero(sim):
         assert np.average(curve, weights=weights) == pytest.approx(0, abs=1e-10)
 
 
-@pytest.mark.parametrize("terms", ["x * region", "s(x, by=age)", "s(x) + I(x * age)", "s(x):region", "log(x + 9) * age"])
+@pytest.mark.parametrize(
+    "terms", ["x * region", "s(x, by=age)", "s(x) + I(x * age)", "s(x):region", "log(x + 9) * age"]
+)
 @ignore_cautions
 def test_effects_average_predictions_over_covariates(sim, terms):
     fit = ns.GAM(f"lny ~ {terms} + z", sim.data).fit()
@@ -104,7 +106,11 @@ def test_several_endogenous_regressors(two):
     coef = np.linalg.solve(two[["a", "b"]].cov(), [1, 0.5])  # E[v1 | a, b]
     assert_within(fit.sorting(at, step={"a": 1}), 0.3 * at.to_numpy() @ coef)
     assert list(fit.average_effect().index) == list(fit.first_stage.diagnostics.index) == ["a", "b"]
-    assert fit.first_stage.params["b.z3"] == fit.first_stage["b"].params["z3"] == fit.first_stage.equation("b").params["z3"]
+    assert (
+        fit.first_stage.params["b.z3"]
+        == fit.first_stage["b"].params["z3"]
+        == fit.first_stage.equation("b").params["z3"]
+    )
     assert "conditional F" in fit.first_stage.summary().as_text()
     with pytest.raises(ns.NonsepError, match="Say which"):
         fit.ate()
@@ -112,7 +118,9 @@ def test_several_endogenous_regressors(two):
 
 @pytest.mark.parametrize("cov_type", ["HC0", "nonrobust"])
 def test_several_linear_regressors_are_two_stage_least_squares(two, cov_type):
-    fit = ns.ControlFunction("y ~ a + b + cf(a, degree=1) + cf(b, degree=1) | a + b ~ z1 + z2 + z3", two).fit(cov_type=cov_type)
+    fit = ns.ControlFunction("y ~ a + b + cf(a, degree=1) + cf(b, degree=1) | a + b ~ z1 + z2 + z3", two).fit(
+        cov_type=cov_type
+    )
     x, z = np.c_[np.ones(len(two)), two[["a", "b"]]], np.c_[np.ones(len(two)), two[["z1", "z2", "z3"]]]
     projector = np.linalg.pinv(z @ np.linalg.lstsq(z, x, rcond=None)[0])
     residual = (two["y"] - x @ projector @ two["y"]).to_numpy()
@@ -130,7 +138,11 @@ def test_first_stages_with_their_own_instruments_are_checked(two):
 @ignore_cautions
 def test_first_stage_diagnostics(card, two):
     controls = "exper + black + south"
-    row = ns.ControlFunction(f"lwage ~ educ + {controls} + cf(educ) | nearc4 + nearc2", card).fit().first_stage.diagnostics.iloc[0]
+    row = (
+        ns.ControlFunction(f"lwage ~ educ + {controls} + cf(educ) | nearc4 + nearc2", card)
+        .fit()
+        .first_stage.diagnostics.iloc[0]
+    )
     full, bare = (smf.ols(f"educ ~ {controls}{more}", card) for more in (" + nearc4 + nearc2", ""))
     robust = full.fit(cov_type="HC1")
     assert row.f_stat == pytest.approx(full.fit().f_test("nearc4, nearc2").fvalue) == row.cragg_donald
@@ -138,7 +150,9 @@ def test_first_stage_diagnostics(card, two):
     assert row.partial_rsquared == pytest.approx(1 - robust.ssr / bare.fit().ssr)
     names = ["nearc4", "nearc2"]
     gram = np.linalg.inv(robust.normalized_cov_params.loc[names, names])
-    effective = robust.params[names] @ gram @ robust.params[names] / np.trace(robust.cov_params().loc[names, names] @ gram)
+    effective = (
+        robust.params[names] @ gram @ robust.params[names] / np.trace(robust.cov_params().loc[names, names] @ gram)
+    )
     assert row.f_effective == pytest.approx(effective)
 
     joint = ns.ControlFunction("y ~ a + b + cf(a) + cf(b) | z1 + z2 + z3", two).fit().first_stage

@@ -10,8 +10,31 @@ import nonsep as ns
 from nonsep.formula.grammar import Formula, parse
 from tests.helpers import assert_same_fit, frame, ignore_cautions
 
-DATA = frame().assign(t2=lambda d: d["x"] - d["z"] + d["k"] / 4 + np.sin(np.arange(len(d))), pos=lambda d: np.exp(d["t"] / 3))
-PIECES = ["y", "x", "z", "v", "~", "|", "+", "-", "*", ":", "/", "^", "**", "(", ")", "s(", "cf(", "I(", "C(", "sector0("]
+DATA = frame().assign(
+    t2=lambda d: d["x"] - d["z"] + d["k"] / 4 + np.sin(np.arange(len(d))), pos=lambda d: np.exp(d["t"] / 3)
+)
+PIECES = [
+    "y",
+    "x",
+    "z",
+    "v",
+    "~",
+    "|",
+    "+",
+    "-",
+    "*",
+    ":",
+    "/",
+    "^",
+    "**",
+    "(",
+    ")",
+    "s(",
+    "cf(",
+    "I(",
+    "C(",
+    "sector0(",
+]
 PIECES += ["1", "0", "2", "2.5", ",", "k=", "by=", "`a b`", "'", '"a"', "{", "}", "[", "]", ".", "%in%", " ", "\n", "="]
 
 
@@ -84,7 +107,7 @@ def test_a_bad_formula_says_how_to_fix_it(formula, message):
         "y ~ s(t) + x + cf(t) + cf(t):t | z",
         "y ~ x + s(t) + cf(v) + t:cf(v) | z + x",
         "y ~ s(t) + x + cf(v) + cf(v, by=t) | z",
-        "y ~ s(`t`) + Q('x') + cf(v) * 1 + cf(v):t | t ~ z",
+        "y ~ s(`t`) + Q('x') + cf(v) + cf(v):t | t ~ z",
     ],
 )
 def test_each_rule_finds_the_same_endogenous_regressor(formula):

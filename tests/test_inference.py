@@ -22,13 +22,32 @@ def mte_answers(fit):
 
 
 def cf_answers(fit):
-    return [fit.ate([0, 1]), fit.sate([0, 1]), fit.sorting([1]), fit.asf([0]), fit.average_effect(), fit.smooth("cf(v):t", [1])]
+    return [
+        fit.ate([0, 1]),
+        fit.sate([0, 1]),
+        fit.sorting([1]),
+        fit.asf([0]),
+        fit.average_effect(),
+        fit.smooth("cf(v):t", [1]),
+    ]
 
 
 CASES = {
-    "control function": (ns.ControlFunction, "y ~ s(t, k=4, fx=True) + t:x + x + cf(v, degree=2) + cf(v, degree=2):t | t ~ z", {}, cf_answers, 0.08),
+    "control function": (
+        ns.ControlFunction,
+        "y ~ s(t, k=4, fx=True) + t:x + x + cf(v, degree=2) + cf(v, degree=2):t | t ~ z",
+        {},
+        cf_answers,
+        0.08,
+    ),
     "polynomial": (ns.MTE, "y ~ x | d ~ z", {"method": "polynomial"}, mte_answers, 0.08),
-    "local IV": (ns.MTE, "y ~ x | d ~ z", {"method": "two-step", "approach": "liv", "choice": "logit"}, mte_answers, 0.08),
+    "local IV": (
+        ns.MTE,
+        "y ~ x | d ~ z",
+        {"method": "two-step", "approach": "liv", "choice": "logit"},
+        mte_answers,
+        0.08,
+    ),
     "local": (ns.MTE, "y ~ x | d ~ z", {"method": "local", "bandwidth": 0.3}, mte_answers, 0.08),
     "likelihood": (ns.MTE, "y ~ x | d ~ z", {"method": "normal"}, mte_answers, 0.02),
     "roy": (
@@ -52,7 +71,9 @@ def test_standard_errors_are_those_of_the_numerical_influence_function(case):
         data = data.assign(d=z + 0.5 * x > v).assign(y=lambda d: x + d["d"] * (1 + x - 0.6 * v) + 0.2 * v + 0.5 * noise)
     if model is ns.ControlFunction:
         v = data["t"] - data["z"]
-        data = data.assign(y=data["t"] * (data["x"] + 0.4 * v) + v + 0.3 * np.random.default_rng(1).standard_normal(len(v)))
+        data = data.assign(
+            y=data["t"] * (data["x"] + 0.4 * v) + v + 0.3 * np.random.default_rng(1).standard_normal(len(v))
+        )
 
     def estimates(weights):
         found = answers(model(formula, data, weights=weights, cluster="group").fit(**options))
@@ -69,8 +90,9 @@ def test_default_intervals_cover_where_uncorrected_ones_do_not():
     at, hits = np.array([8, 10, 12]), []
     for seed in range(100):
         sim = ns.datasets.sorting(600, seed=seed)
-        ate = ns.ControlFunction(sim.formula, sim.data).fit().ate(at)
-        frames = [ate.summary_frame(), ate.summary_frame(bias_robust=False)]
+        fit = ns.ControlFunction(sim.formula, sim.data).fit()
+        known = ns.ControlFunction(sim.formula.split("|")[0], sim.data.assign(v=fit.first_stage.resid)).fit()
+        frames = [fit.ate(at).summary_frame(), known.ate(at).summary_frame(bias_robust=False)]
         hits.append([(f["ci_lower"] < sim.ate(at)) & (sim.ate(at) < f["ci_upper"]) for f in frames])
     robust, plain = np.mean(hits, axis=(0, 2))
     assert 0.91 < robust < 0.98
@@ -79,7 +101,11 @@ def test_default_intervals_cover_where_uncorrected_ones_do_not():
 
 def test_conventional_intervals_and_uniform_bands(fit):
     ate = fit.ate()
-    plain, pointwise, band = ate.summary_frame(0.1, bias_robust=False), ate.summary_frame(), ate.summary_frame(uniform=True)
+    plain, pointwise, band = (
+        ate.summary_frame(0.1, bias_robust=False),
+        ate.summary_frame(),
+        ate.summary_frame(uniform=True),
+    )
     assert_allclose(plain["ci_upper"] - plain["estimate"], stats.norm.ppf(0.95) * plain["std_err"])
     assert_allclose(plain["std_err"], np.sqrt(np.diag(ate.cov_params())))
     assert_allclose(pointwise["std_err"], plain["std_err"])
@@ -90,15 +116,23 @@ def test_conventional_intervals_and_uniform_bands(fit):
 
 def test_a_band_on_independent_estimates_is_sidaks():
     means = ns.GAM("y ~ 0 + C(k)", frame()).fit().t_test(np.eye(12)).summary_frame(uniform=True)
-    assert_allclose((means["ci_upper"] - means["estimate"]) / means["std_err"], stats.norm.isf((1 - 0.95 ** (1 / 12)) / 2), rtol=0.02)
+    assert_allclose(
+        (means["ci_upper"] - means["estimate"]) / means["std_err"],
+        stats.norm.isf((1 - 0.95 ** (1 / 12)) / 2),
+        rtol=0.02,
+    )
 
 
 def test_a_difference_has_the_joint_standard_error(sim, fit):
-    assert_allclose(ns.difference(fit.sate([8, 9]), fit.ate([8, 9])).summary_frame(), fit.sorting([8, 9]).summary_frame(), rtol=1e-6)
+    assert_allclose(
+        ns.difference(fit.sate([8, 9]), fit.ate([8, 9])).summary_frame(), fit.sorting([8, 9]).summary_frame(), rtol=1e-6
+    )
     assert_allclose(ns.difference(fit.asf([9]), fit.asf([8])).summary_frame(), fit.ate([8]).summary_frame(), rtol=1e-6)
     short, long = (ns.GAM(formula, sim.data).fit(cov_type="HC0") for formula in ("lny ~ x", "lny ~ x + z"))
     ones = np.ones(len(sim.data))
-    influences = [np.linalg.pinv(np.c_[ones, sim.data[c]])[1] * f.resid for f, c in ((short, ["x"]), (long, ["x", "z"]))]
+    influences = [
+        np.linalg.pinv(np.c_[ones, sim.data[c]])[1] * f.resid for f, c in ((short, ["x"]), (long, ["x", "z"]))
+    ]
     gap = ns.difference(short.ate([8]), long.ate([8], of="x"))
     assert gap.bse.item() == pytest.approx(np.linalg.norm(influences[0] - influences[1]))
     with pytest.raises(ns.NonsepError, match="different points"):

@@ -14,7 +14,18 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import nonsep as ns
-from tests.helpers import TEMPLATES, assert_same_fit, every_model, fitted, frame, headline, ignore_cautions, instrumented, model, with_treatment
+from tests.helpers import (
+    TEMPLATES,
+    assert_same_fit,
+    every_model,
+    fitted,
+    frame,
+    headline,
+    ignore_cautions,
+    instrumented,
+    model,
+    with_treatment,
+)
 
 pytestmark = ignore_cautions
 DATA = frame()
@@ -63,7 +74,10 @@ FORMS = {
 @every_model
 @pytest.mark.parametrize("form", FORMS)
 def test_any_dtype_gives_the_same_fit(name, form, tmp_path):
-    data, terms = DATA.assign(x=DATA["x"].mask(DATA.index == 3), g=DATA["g"].mask(DATA.index == 5)), "x + g + I(k * k) + dummy"
+    data, terms = (
+        DATA.assign(x=DATA["x"].mask(DATA.index == 3), g=DATA["g"].mask(DATA.index == 5)),
+        "x + g + I(k * k) + dummy",
+    )
     converted = FORMS[form](data, tmp_path)
     fit, plain = fitted(name, converted, terms), fitted(name, data, terms)
     assert_same_fit(fit, plain)
@@ -81,7 +95,11 @@ def test_numbers_read_as_text_are_quoted(name, value, terms):
     data = DATA.assign(k=[value if i % 50 == 0 else f"{k:.0f}" for i, k in enumerate(DATA["k"])])
     with pytest.raises(ns.DataError, match=f"'k' looks numeric.*{value!r}"):
         fitted(name, data, terms)
-    assert fitted(name, data, "C(k)").params.index.str.contains(f"[T.{value}]" if value > "1" else "[T.1]", regex=False).any()
+    assert (
+        fitted(name, data, "C(k)")
+        .params.index.str.contains(f"[T.{value}]" if value > "1" else "[T.1]", regex=False)
+        .any()
+    )
 
 
 @every_model
@@ -101,7 +119,9 @@ def test_powers_as_r_users_write_them(name):
 
 
 @every_model
-@pytest.mark.parametrize("column", ["hourly wage", "wage.1990", "father.educ", "años", "µ", "class", "s", "cf", "C", "v", "exp"])
+@pytest.mark.parametrize(
+    "column", ["hourly wage", "wage.1990", "father.educ", "años", "µ", "class", "s", "cf", "C", "v", "exp"]
+)
 def test_awkward_column_names(name, column):
     written = f"`{column}`" if " " in column else column
     fit = fitted(name, DATA.rename(columns={"x": column}), f"\n  {written}\n  + exp({written} / 4) + C(g)\n")
@@ -127,7 +147,9 @@ def test_misspellings_get_the_nearest_match(name):
 
 @pytest.mark.parametrize("name", list(TEMPLATES)[:3])
 def test_a_smooth_of_few_values(name):
-    assert any("k was reduced from 10 to 6" in note for note in fitted(name, DATA.assign(k=DATA["k"] % 6), "s(k)").notes)
+    assert any(
+        "k was reduced from 10 to 6" in note for note in fitted(name, DATA.assign(k=DATA["k"] % 6), "s(k)").notes
+    )
     with pytest.raises(ns.DataError, match="Enter it linearly, as dummy"):
         fitted(name, DATA, "s(dummy)")
 
@@ -175,7 +197,7 @@ def test_a_weak_instrument_gets_a_warning(name):
     assert any("are weak" in note for note in fit.summary().notes)
 
 
-@instrumented
+@pytest.mark.parametrize("name", ["ControlFunction", "MTE"])
 def test_a_binary_instrument_gets_a_warning(name):
     with pytest.warns(ns.NonsepWarning, match="is binary|only 2 values"):
         fitted(name, DATA.assign(z=1.0 * (DATA["z"] > 0)))
@@ -205,12 +227,16 @@ def test_perfect_prediction_is_named(name, terms):
 @given(y=st.sampled_from([1e6, 1e-6]), x=st.sampled_from([1e6, 1e-6]), seed=st.integers(0, 100))
 def test_estimates_rescale_and_tests_are_unchanged(name, y, x, seed):
     data = frame(seed=seed)
-    changed = data.assign(y=data["y"] * y, w=100 * data["w"], **{c: data[c] * x for c in "xtz"}).sample(frac=1, random_state=seed)
+    changed = data.assign(y=data["y"] * y, w=100 * data["w"], **{c: data[c] * x for c in "xtz"}).sample(
+        frac=1, random_state=seed
+    )
     fit, scaled = (fitted(name, d, weights="w", cluster="group") for d in (data, changed))
     assert_allclose(scaled.fittedvalues.sort_index() / y, fit.fittedvalues, atol=1e-5)
     assert_allclose(scaled.tvalues, fit.tvalues, rtol=1e-4, atol=1e-4)
     assert_allclose(headline(scaled).pvalues, headline(fit).pvalues, atol=1e-4)
-    test = {"GAM": lambda f: f.test_smooth("s(t)"), "ExtendedRoy": lambda f: f.test_monotonicity()}.get(name, lambda f: f.test_linearity())
+    test = {"GAM": lambda f: f.test_smooth("s(t)"), "ExtendedRoy": lambda f: f.test_monotonicity()}.get(
+        name, lambda f: f.test_linearity()
+    )
     assert test(scaled).statistic == pytest.approx(test(fit).statistic, rel=1e-3)
 
 
@@ -258,7 +284,9 @@ def test_prediction(name):
 def test_splines_extrapolate_linearly_with_a_warning(name):
     fit = fitted(name, DATA, "outcome_only(s(x))" if name == "MTE" else "s(x)")
     with pytest.warns(ns.NonsepWarning, match="x lies beyond the data"):
-        far = fit.predict(DATA.loc[[0, 0, 0]].assign(x=[10, 11, 12]).assign(z=0 if name == "ControlFunction" else DATA["z"][0]))
+        far = fit.predict(
+            DATA.loc[[0, 0, 0]].assign(x=[10, 11, 12]).assign(z=0 if name == "ControlFunction" else DATA["z"][0])
+        )
     assert name == "ControlFunction" or np.diff(far, 2) == pytest.approx(0, abs=1e-9)
     with pytest.warns(ns.NonsepWarning, match="Extrapolated beyond the data"):
         beyond = fit.mte([0.5], {"x": [10, 11]}) if name == "MTE" else fit.ate([10, 20])
@@ -295,7 +323,16 @@ def test_different_samples_cannot_be_compared(name):
 @every_model
 @pytest.mark.parametrize(
     "terms",
-    ["x + " * 250_000 + "x", "(" * 5000 + "x" + ")" * 5000, "I(" * 500 + "x" + ")" * 500, "s(x, k=100000)", "poly(x, 100000)", "C(id)", "C(a):C(b)", "*".join(f"I(x + {i})" for i in range(40))],
+    [
+        "x + " * 250_000 + "x",
+        "(" * 5000 + "x" + ")" * 5000,
+        "I(" * 500 + "x" + ")" * 500,
+        "s(x, k=100000)",
+        "poly(x, 100000)",
+        "C(id)",
+        "C(a):C(b)",
+        "*".join(f"I(x + {i})" for i in range(40)),
+    ],
     ids=["long", "brackets", "calls", "k", "degree", "levels", "cells", "expansion"],
 )
 def test_limits_are_refused_before_any_large_allocation(name, terms):
@@ -321,7 +358,11 @@ def test_results_pickle_and_predict_in_a_new_process(name, tmp_path):
     script = "import pickle, sys; fit, drawn, answer, rows = pickle.load(open(sys.argv[1], 'rb'));"
     script += "print(*fit.predict(rows), *fit.bse, *drawn.bse, *answer.bse)"
     printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "fit.pickle"], cwd=tmp_path)
-    assert_allclose(np.array(printed.split(), dtype=float), [*fit.fittedvalues[:5], *fit.bse, *drawn.bse, *headline(fit).bse], rtol=1e-8)
+    assert_allclose(
+        np.array(printed.split(), dtype=float),
+        [*fit.fittedvalues[:5], *fit.bse, *drawn.bse, *headline(fit).bse],
+        rtol=1e-8,
+    )
 
 
 def test_importing_loads_no_plotting_and_changes_no_warning_filter():

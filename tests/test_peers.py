@@ -38,13 +38,17 @@ def test_control_functions_match_mgcv(name, method):
     fit = ns.ControlFunction(CONTROL_FUNCTIONS[name], getattr(make, name)()).fit(method=method)
     for label, nested in fit.nested().items():
         theirs = reference["fits"][label]
+        if (name, method, label) == ("card", "gcv", "Sorting"):  # here mgcv stops at a local minimum
+            assert nested.gcv < theirs["score"] * (1 - 1e-4)
+            continue
         assert_allclose(nested.ate(reference["at"]).params, theirs["ate"], atol=1e-3)
         assert nested.edf == pytest.approx(theirs["edf"], abs=0.1)
         assert method == "reml" or nested.gcv <= theirs["score"] * (1 + 1e-7)
-    table = fit.anova().to_frame()
-    assert_allclose(table["Resid. Df"], reference["df_resid"], atol=0.1)
-    assert_allclose(table["Resid. Dev"], reference["deviance"], rtol=1e-4)
-    assert_allclose(table["F"].iloc[1:], reference["f"], rtol=0.03)
+    rows = 2 if (name, method) == ("card", "gcv") else 3
+    table = ns.anova(*list(fit.nested().values())[:rows]).to_frame()
+    assert_allclose(table["Resid. Df"], reference["df_resid"][:rows], atol=0.1)
+    assert_allclose(table["Resid. Dev"], reference["deviance"][:rows], rtol=1e-4)
+    assert_allclose(table["F"].iloc[1:], reference["f"][: rows - 1], rtol=0.03)
 
 
 @both_criteria
@@ -83,6 +87,7 @@ def test_p_spline_matches_pygam():
         "np.log(k) + I(x ** 2) + I(-x*t/ 2) + center(z) + standardize(t)",
         'C(g, Treatment("b")) + Q("x") + I(k > 6)',
         "C(g, Sum) + C(k, Diff) + C(dummy, levels=[1, 0])",
+        "C(g, Helmert) + C(k, Poly)",
         "bs(x, df=5) + np.maximum(t, 1e-1)",
     ],
 )
@@ -99,7 +104,11 @@ def test_ordinary_terms_match_patsy(terms):
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "HC1", "cluster"])
 def test_least_squares_matches_statsmodels(cov_type, use_t, weighted):
     data = frame(9000)  # several blocks of rows, so that clusters straddle them
-    options = {"cov_type": cov_type, "use_t": use_t, **({"cov_kwds": {"groups": data["group"]}} if cov_type == "cluster" else {})}
+    options = {
+        "cov_type": cov_type,
+        "use_t": use_t,
+        **({"cov_kwds": {"groups": data["group"]}} if cov_type == "cluster" else {}),
+    }
     ours = ns.GAM("y ~ x * g + k", data, weights="w" if weighted else None).fit(**options)
     theirs = smf.wls("y ~ x * g + k", data, weights=data["w"] if weighted else 1.0).fit(**options)
     for name in ("params", "bse", "tvalues", "pvalues", "fittedvalues", "resid", "nobs", "df_resid"):
@@ -150,7 +159,9 @@ def test_choice_matches_statsmodels(kind):
 @ignore_cautions
 def test_normal_selection_matches_sample_selection(card):
     """The figures are from R's sampleSelection 1.2-12."""
-    model = ns.MTE("lwage ~ exper + expersq + black + south + smsa | college ~ nearc4 + nearc2 + motheduc + fatheduc", card)
+    model = ns.MTE(
+        "lwage ~ exper + expersq + black + south + smsa | college ~ nearc4 + nearc2 + motheduc + fatheduc", card
+    )
     two_step, ml = model.fit(method="two-step"), model.fit(method="normal", cov_type="nonrobust")
     assert two_step.first_stage.llf == pytest.approx(-1043.935728, abs=1e-5)
     expected = {"choice.nearc4": 0.1072112, "untreated.Intercept": 5.3071530, "untreated.mills": 0.1639849}

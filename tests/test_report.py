@@ -19,7 +19,10 @@ from tests.helpers import every_model, fitted, frame, headline, ignore_cautions
 
 pytestmark = ignore_cautions
 AWKWARD = "a_b%c&d#e$f^g~h{i}j<k>l|m\\n"
-needs_tex = pytest.mark.skipif(not (shutil.which("pdflatex") and shutil.which("pdftotext") or os.environ.get("CI")), reason="pdflatex is not installed")
+needs_tex = pytest.mark.skipif(
+    not (shutil.which("pdflatex") and shutil.which("pdftotext") or os.environ.get("CI")),
+    reason="pdflatex is not installed",
+)
 
 
 def compiled(folder, *tables):
@@ -28,7 +31,9 @@ def compiled(folder, *tables):
     body = "\n\\clearpage\n".join(tables)
     for head in (r"\documentclass{article}\usepackage{booktabs,longtable}", preamble):
         (folder / "t.tex").write_text(f"{head}\\begin{{document}}\n{body}\\end{{document}}", "utf-8")
-        run = subprocess.run(["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "t.tex"], cwd=folder, capture_output=True)
+        run = subprocess.run(
+            ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "t.tex"], cwd=folder, capture_output=True
+        )
         assert run.returncode == 0, run.stdout[-1500:]
     return subprocess.check_output(["pdftotext", "-layout", "t.pdf", "-"], cwd=folder).decode()
 
@@ -49,8 +54,15 @@ def test_every_kind_of_table_compiles(tmp_path, fit, mte, roy, ols):
     tables = [r.summary() for results in (fit, mte, roy) for r in (results, results.first_stage)]
     tables += [fit.anova(), fit.sate(), fit.test_sorting(), fit.t_test("Intercept = 1"), mte.effects(at={"x": [0, 1]})]
     tables += [mte.test_monotonicity(), roy.test_monotonicity(), mte.potential_outcomes([0.5])]
-    tables += [ns.summary_col([fit, ols], stat=stat, wide=wide) for stat in ("se", "ci", None) for wide in (False, True)]
-    layouts = [{}, {"caption": "Returns & costs", "label": "tab:a_b", "notes": "100% mine"}, {"tabular_only": True}, {"longtable": True, "caption": "Long"}]
+    tables += [
+        ns.summary_col([fit, ols], stat=stat, wide=wide) for stat in ("se", "ci", None) for wide in (False, True)
+    ]
+    layouts = [
+        {},
+        {"caption": "Returns & costs", "label": "tab:a_b", "notes": "100% mine"},
+        {"tabular_only": True},
+        {"longtable": True, "caption": "Long"},
+    ]
     text = compiled(tmp_path, *(table.as_latex(**layout) for table in tables for layout in layouts))
     assert "Returns & costs" in text
     assert "100% mine" in " ".join(text.split())
@@ -67,10 +79,18 @@ def test_a_long_table_breaks_across_pages(tmp_path, fit):
 @needs_tex
 @every_model
 def test_awkward_names_show_in_every_slot(name, tmp_path):
-    data = frame().rename(columns={"x": AWKWARD, "y": "y%"}).assign(g=lambda d: d["g"].replace({"b": "b_&", "c": "é--[c]"}))
-    formula = {"GAM": "s(t)", "ControlFunction": "t + cf(v) | t ~ z", "MTE": "k | d ~ z", "ExtendedRoy": "k | d ~ z"}[name]
+    data = (
+        frame()
+        .rename(columns={"x": AWKWARD, "y": "y%"})
+        .assign(g=lambda d: d["g"].replace({"b": "b_&", "c": "é--[c]"}))
+    )
+    formula = {"GAM": "s(t)", "ControlFunction": "t + cf(v) | t ~ z", "MTE": "k | d ~ z", "ExtendedRoy": "k | d ~ z"}[
+        name
+    ]
     fit = getattr(ns, name)(f"`y%` ~ `{AWKWARD}` + g + {formula}", data).fit()
-    table = ns.summary_col({AWKWARD: fit}, footer={AWKWARD: [AWKWARD], "[x]": ["*"], "=1+1": ["@a"]}, notes=AWKWARD, title=AWKWARD)
+    table = ns.summary_col(
+        {AWKWARD: fit}, footer={AWKWARD: [AWKWARD], "[x]": ["*"], "=1+1": ["@a"]}, notes=AWKWARD, title=AWKWARD
+    )
     text = compiled(tmp_path, table.as_latex(caption=AWKWARD), fit.summary().as_latex(longtable=True))
     assert text.replace("ˆ", "^").replace("˜", "~").count(AWKWARD) >= 7
     assert "é--[c]" in text
@@ -80,7 +100,9 @@ def test_awkward_names_show_in_every_slot(name, tmp_path):
 
 
 def test_latex_numbers_and_raw_labels(fit):
-    table = ns.summary_col([fit.t_test(np.array([[-1e-6, 0, 0], [0, 0, 1]]))], labels={"region[T.south] = 0": ns.Latex(r"$\beta_s$")})
+    table = ns.summary_col(
+        [fit.t_test(np.array([[-1e-6, 0, 0], [0, 0, 1]]))], labels={"region[T.south] = 0": ns.Latex(r"$\beta_s$")}
+    )
     latex = table.as_latex()
     assert "-0.000" not in latex + table.as_text()
     assert r"$\beta_s$ & $-0.1" in latex
@@ -97,14 +119,25 @@ def test_summary_col_selects_labels_and_formats(fit, ols):
         return list(csv.reader(io.StringIO(ns.summary_col([ols, fit], **options).as_csv())))
 
     table = rows(order=["x"], drop=["Intercept"], labels={"x": "Schooling"}, digits=2, model_names=["OLS", "CF"])
-    assert table[:3] == [["", "OLS", "CF"], ["Schooling", f"{ols.params['x']:.2f}***", ""], ["", f"'({ols.bse['x']:.2f})", ""]]
+    assert table[:3] == [
+        ["", "OLS", "CF"],
+        ["Schooling", f"{ols.params['x']:.2f}***", ""],
+        ["", f"'({ols.bse['x']:.2f})", ""],
+    ]
     assert ["Observations", "3000", "3000"] in table
     assert ["First-stage F", "", f"{fit.first_stage.diagnostics['f_stat'].item():.2f}"] in table
-    assert [row[0] for row in rows(keep=["region"], stat=None, stars=False, footer=False)] == ["", "region[T.north]", "region[T.south]"]
+    assert [row[0] for row in rows(keep=["region"], stat=None, stars=False, footer=False)] == [
+        "",
+        "region[T.north]",
+        "region[T.south]",
+    ]
     assert rows(keep=["x"], stat="t", stars=False)[2][1] == f"'({ols.tvalues['x']:.3f})"
     assert rows(keep=["x"], stat="ci", alpha=0.1)[2][1] == "[{:.3f}, {:.3f}]".format(*ols.conf_int(0.1).loc["x"])
     assert ["AIC", f"{ols.aic:.3f}", f"{fit.aic:.3f}"] in rows(footer={"AIC": lambda results: results.aic})
-    assert ns.summary_col([ols, fit]).to_frame().loc[("Intercept", "std_err")].tolist() == [ols.bse["Intercept"], fit.bse["Intercept"]]
+    assert ns.summary_col([ols, fit]).to_frame().loc[("Intercept", "std_err")].tolist() == [
+        ols.bse["Intercept"],
+        fit.bse["Intercept"],
+    ]
     with pytest.raises(ns.NonsepError, match="Did you mean 'Intercept'"):
         rows(keep=["intercept"])
 
@@ -134,7 +167,9 @@ def test_a_curve_is_drawn_with_its_band_and_its_data(fit):
     ate = fit.ate()
     assert ate.plot(ax=ax, uniform=True) is ax
     assert_allclose(ax.lines[0].get_ydata(), ate.params)
-    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(ate.summary_frame(uniform=True)["ci_upper"].max())
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(
+        ate.summary_frame(uniform=True)["ci_upper"].max()
+    )
     assert len(ax.patches) == 50
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "ATE")
 

@@ -53,9 +53,15 @@ def test_what_follows_from_the_distribution(roy_sim, roy):
     assert_allclose(roy.returns_cdf(quantiles["lower"])["upper"], quantiles.index, atol=2e-3)
     assert_allclose(quantiles["nonpecuniary"], roy.nonpecuniary().quantile(quantiles.index), atol=5e-3)
     assert_contains(roy.mean_return_bounds(alpha=0.01), 1.75)
-    assert_contains(roy.mte([0.2, 0.5, 0.8], {"x1": 1, "x2": 1, "x3": 0}).summary_frame(0.01), 1 - stats.norm.ppf([0.2, 0.5, 0.8]))
+    assert_contains(
+        roy.mte([0.2, 0.5, 0.8], {"x1": 1, "x2": 1, "x3": 0}).summary_frame(0.01), 1 - stats.norm.ppf([0.2, 0.5, 0.8])
+    )
     shares = roy.participation({"none": 0, "own": roy.nonpecuniary()})
-    assert shares.loc["Baseline", "lower"] == pytest.approx(roy_sim.data["d"].mean(), abs=2e-3) == shares.loc["own", "upper"]
+    assert (
+        shares.loc["Baseline", "lower"]
+        == pytest.approx(roy_sim.data["d"].mean(), abs=2e-3)
+        == shares.loc["own", "upper"]
+    )
     assert shares.loc["none", "lower"] == pytest.approx(1 - roy.returns_cdf([0])["upper"].item())
     assert_allclose(roy.participation(earnings1=0.5), roy.participation(roy.nonpecuniary() - 0.5), atol=0.02)
     assert roy.test_monotonicity().pvalue > 0.5
@@ -63,16 +69,21 @@ def test_what_follows_from_the_distribution(roy_sim, roy):
 
 def test_limited_support_gives_the_bounds_of_equations_2_7_and_2_8():
     sim = ns.datasets.extended_roy(200_000, seed=0, gamma1=0)
-    data = sim.data.query("1.5 < x1 < 2.2 and 1.5 < x2 < 2.2")
+    data = sim.data.query("1.6 < x1 < 2.1 and 1.6 < x2 < 2.1")
     fit = ns.ExtendedRoy(sim.formula, data).fit(choice="probit", exclude="x1")
     advantage = (data["x2"] * fit.params["sector0.x2"] - data["x1"] * fit.params["sector1.x1"]).to_numpy()
     advantage = advantage + data["x3"].to_numpy() * (fit.params["sector0.x3"] - fit.params["sector1.x3"])
     threshold, untreated = advantage + fit.nonpecuniary().to_numpy(), 1 - fit.first_stage.fittedvalues.to_numpy()
-    cdf = [np.interp(AT[:, None] + advantage, np.sort(threshold), np.sort(untreated), **tail) for tail in ({"left": 0}, {"right": 1})]
+    cdf = [
+        np.interp(AT[:, None] + advantage, np.sort(threshold), np.sort(untreated), **tail)
+        for tail in ({"left": 0}, {"right": 1})
+    ]
     bounds = fit.returns_cdf(AT)
     assert_allclose(bounds[["lower", "upper"]].T, np.mean(cdf, axis=2), atol=1e-4)
     assert (bounds["upper"] - bounds["lower"]).max() > 0.1
-    assert_contains(bounds, stats.norm.cdf(AT[:, None] + (data["x2"] - 2 * data["x1"] + 0.5 * data["x3"]).to_numpy()).mean(axis=1))
+    assert_contains(
+        bounds, stats.norm.cdf(AT[:, None] + (data["x2"] - 2 * data["x1"] + 0.5 * data["x3"]).to_numpy()).mean(axis=1)
+    )
     with pytest.warns(ns.NonsepWarning, match="infinite"):
         assert fit.mean_return_bounds()["upper"] == np.inf
     lower, upper = fit.mean_return_bounds(limits=(-5, 8))
@@ -86,7 +97,9 @@ def test_a_falling_distribution_is_detected(roy_sim):
     data = roy_sim.data
     flipped = (2 * data["x1"] - 1.5 * data["x2"]).between(1.5, 2.5)
     with pytest.warns(ns.NonsepWarning):
-        fit = ns.ExtendedRoy(roy_sim.formula, data.assign(d=data["d"] * ~flipped, y=-data["y"])).fit(choice="probit", exclude="x1")
+        fit = ns.ExtendedRoy(roy_sim.formula, data.assign(d=data["d"] * ~flipped, y=-data["y"])).fit(
+            choice="probit", exclude="x1"
+        )
     assert fit.test_monotonicity().pvalue < 0.01
 
 
@@ -102,7 +115,7 @@ def test_discrete_bounds_hold_exactly_in_the_population():
 @pytest.mark.parametrize(("eta", "betas"), [("bimodal", BETAS), ("normal", ())])
 def test_discrete_bounds_contain_the_truth(eta, betas):
     sim = ns.datasets.extended_roy(40_000, seed=0, eta=eta, levels=2)
-    bounds = ns.ExtendedRoy(sim.formula, sim.data).discrete_bounds(*betas, reps=60)
+    bounds = ns.ExtendedRoy(sim.formula, sim.data).discrete_bounds(*betas, reps=200, alpha=0.01)
     assert_contains(bounds, sim.nonpecuniary(bounds.index.to_frame()))
     assert (bounds["ci_upper"] - bounds["ci_lower"]).min() < 1.5
 

@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline
 
 import nonsep as ns
 from nonsep.choice.klein_spady import PRIOR, log_likelihood
+from nonsep.smoothing import criteria
 from nonsep.smoothing.bases import cubic_regression
 from nonsep.smoothing.criteria import Ridge, select
 from nonsep.smoothing.linalg import independent_columns
@@ -37,7 +38,7 @@ def test_natural_spline_its_penalty_and_its_integral(seed):
     assert basis.functions.curve(coef, knots[-1:] + 2) == pytest.approx(coef[-1] + 2 * spline(knots[-1], 1))
     roughness = quad(lambda x: spline(x, 2) ** 2, knots[0], knots[-1], points=knots)[0]
     assert roughness == pytest.approx(weights @ weights)
-    assert np.diff(coef @ basis.functions.integral(inside[:2])) == pytest.approx(spline.integrate(*inside[:2]))
+    assert np.diff(coef @ basis.functions.integral(inside[:2])).item() == pytest.approx(spline.integrate(*inside[:2]))
 
 
 @pytest.mark.parametrize("method", ["gcv", "reml"])
@@ -56,6 +57,23 @@ def test_derivatives_scan_and_minimum_of_the_criteria(method, seed):
     assert problem.score(select(problem, np.full(3, np.nan))) <= min(map(problem.score, grid)) + 1e-4
 
 
+@pytest.mark.parametrize("method", ["gcv", "reml"])
+def test_how_the_data_move_the_coefficients_through_the_smoothing_parameter(method, monkeypatch):
+    monkeypatch.setattr(criteria, "FLAT", 0)
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((5000, 4)) * [3, 1, 0.3, 0.1]
+    y = x @ np.full(4, 0.05) + rng.standard_normal(5000)
+
+    def solved(y):
+        problem = Ridge(x.T @ x, x.T @ y, y @ y, (4,), 5000, 0, method)
+        rho = select(problem, np.array([np.nan]))
+        return problem, rho, problem.inverse(rho) @ problem.xy
+
+    (problem, rho, _), move = solved(y), 1e-4 * x @ rng.standard_normal(4)
+    slope = problem.inverse(rho) + problem.selection_effect(rho, np.array([True]))
+    assert_allclose(solved(y + move)[2] - solved(y - move)[2], 2 * slope @ x.T @ move, rtol=0.02)
+
+
 @given(seeds, st.lists(st.booleans(), min_size=2, max_size=12))
 def test_the_later_of_collinear_columns_is_dropped(seed, fresh):
     rng, columns = np.random.default_rng(seed), [np.ones(40)]
@@ -70,7 +88,9 @@ def test_series_size_minimises_the_leave_one_out_error():
     knots = np.quantile(data["x"], np.linspace(0, 1, 10))
     errors, fits = [], []
     for size in range(2, 11):
-        columns = cubic_regression(knots[np.round(np.linspace(0, 9, size)).astype(int)]).functions(data["x"].to_numpy()).T
+        columns = (
+            cubic_regression(knots[np.round(np.linspace(0, 9, size)).astype(int)]).functions(data["x"].to_numpy()).T
+        )
         hat = columns @ np.linalg.pinv(columns)
         fits.append(hat @ data["lny"])
         errors.append(np.sum(((data["lny"] - fits[-1]) / (1 - hat.diagonal())) ** 2))

@@ -57,6 +57,11 @@ class ChoiceFit:
         return self.directions.shape[1]
 
 
+def separated(fit: ChoiceFit, linear: PenalizedFit) -> Array:
+    """Which coefficients ran off to infinity: there the likelihood is flat, and nothing like least squares."""
+    return fit.bread.diagonal() > 1e6 * np.maximum(linear.bread[0].diagonal(), 1e-300)
+
+
 def shifted(coef: Array, design: Design) -> Array:
     """Coefficients of the shifted columns, from those of the columns themselves."""
     return np.r_[coef[0] + design.shift @ coef, coef[1:]]
@@ -73,13 +78,24 @@ def coordinates(directions: Array, coef: Array) -> Array:
 
 
 def fit_parametric(
-    design: Design, treated: Array, weights: Array, kind: str, linear: PenalizedFit, start: Array | None = None
+    design: Design,
+    treated: Array,
+    weights: Array,
+    kind: str,
+    linear: PenalizedFit,
+    start: Array | None = None,
+    tether: Array | None = None,
 ) -> ChoiceFit:
-    """ "probit", "logit" or "linear". `linear` is the least-squares fit, which says what columns to keep."""
+    """Fit the `kind` "probit", "logit" or "linear". `linear` is the least-squares fit, which says what columns to keep.
+
+    `tether` is the precision of a normal prior around `start`, for the shifted columns.
+    """
     directions, null = linear.free.matrix[:, linear.kept], linear.solution.null
     if kind == "linear":
         return ChoiceFit(Choice(linear.coef, Link(), null), linear.bread[0], np.nan, directions)
     link = Probit() if kind == "probit" else Logit()
+
+    anchor = None if start is None else shifted(start, design)
 
     def likelihood(theta: Array) -> tuple[float, Array, Array]:
         coef = directions @ theta
@@ -91,6 +107,13 @@ def fit_parametric(
             gradient += panel.total(weight * sign * slopes)
             rooted = panel.times(np.sqrt(weight * np.maximum(curvatures, 0)))
             information += rooted.cross(rooted)
+        if tether is not None and anchor is not None:
+            pull = tether @ (coef - anchor)
+            value, gradient, information = (
+                value - float(pull @ (coef - anchor)) / 2,
+                gradient - pull,
+                information + tether,
+            )
         return value, directions.T @ gradient, directions.T @ information @ directions
 
     if start is None or null.size:

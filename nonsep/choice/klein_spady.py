@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from nonsep._typing import Array
+from nonsep.choice.fit import plain
 from nonsep.errors import ConvergenceError
 from nonsep.smoothing.design import Design
 from nonsep.smoothing.kernel import convolve, gaussian
@@ -56,8 +57,8 @@ def klein_spady(
 ) -> tuple[Array, float, float]:
     """Coefficients of the shifted columns, bandwidth and likelihood, chosen jointly.
 
-    The coefficients move from `start` along `axes`, each about one standard error long. The bandwidth stays
-    within a factor of five of the pilot `bandwidth`.
+    The coefficients move from `start` along `axes`, each about one standard error long. The bandwidth is from one
+    to five times the pilot `bandwidth`: below it the likelihood is rough, and its local maxima are noise.
     """
     used = slice(None) if weights.all() else np.flatnonzero(weights)
     chosen, weight = treated[used], weights[used]
@@ -65,13 +66,13 @@ def klein_spady(
 
     def loss(theta: Array) -> tuple[float, Array]:
         coef = (start + axes @ theta[1:]) / (bandwidth * np.exp(stretch * theta[0]))
-        index = (design.predict(coef) - design.shift @ coef)[used]
+        index = design.predict(plain(coef, design))[used]
         value, slopes = log_likelihood(index, chosen, weight)
         by_row = np.zeros(design.n)
         by_row[used] = slopes / (bandwidth * np.exp(stretch * theta[0]))
         return -value, -np.r_[-stretch * slopes @ index, design.total(by_row, shifted=True) @ axes]
 
-    bounds = [(-np.log(5) / stretch, np.log(5) / stretch)] + [(None, None)] * axes.shape[1]
+    bounds = [(0, np.log(5) / stretch)] + [(None, None)] * axes.shape[1]
     options = {"gtol": 1e-5, "ftol": 1e-14, "maxiter": 500, "maxcor": 30}
     found = minimize(loss, np.zeros(len(bounds)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     if np.abs(found.jac[1:]).max(initial=0) > 0.05:

@@ -20,7 +20,7 @@ def normal_density(z: Array) -> Array:
 def log_cdf_and_mills(z: Array) -> tuple[Array, Array]:
     """log Φ(z) and φ(z)/Φ(z), finite for any z."""
     log_cdf = special.log_ndtr(z)
-    return log_cdf, np.exp(-0.5 * z * z - log_cdf) / np.sqrt(2 * np.pi)
+    return log_cdf, np.exp(np.minimum(-0.5 * z * z - log_cdf, 30)) / np.sqrt(2 * np.pi)
 
 
 @dataclass(frozen=True, eq=False)

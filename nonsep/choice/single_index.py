@@ -27,20 +27,24 @@ _Outline = tuple[Array, Array, Array]  # a grid over the index, with the share t
 def fit_single_index(
     design: Design, treated: Array, weights: Array, kind: str, probit: ChoiceFit, fixed: int, previous: ChoiceFit | None
 ) -> ChoiceFit:
-    """ "klein-spady", "mixture" or "probit", from the probit's estimate. `fixed` is the normalised column.
+    """Fit the `kind` "klein-spady", "mixture" or "probit", from the probit. `fixed` is the normalised column.
 
-    The index has no intercept once its columns are shifted. `previous` is the fit that a resample starts from.
+    `previous` is the fit that a resample starts from.
     """
     raw = shifted(probit.choice.coef, design)
     if previous and raw[fixed] * previous.choice.coef[fixed] <= 0:
         raise ConvergenceError("The normalised coefficient changed sign. Normalise a stronger covariate.")
-    intercept, slope = raw[0], abs(raw[fixed])
-    coef = np.r_[0, raw[1:] / slope]
+    # The index keeps a mean of zero as the coefficients move, so that its location is the link's alone.
+    means = design.total(weights, shifted=True) / weights.sum()
+    intercept, slope = float(means @ raw), abs(raw[fixed])
+    coef = np.r_[raw[0] - intercept, raw[1:]] / slope
     axes = _principal_axes(probit.bread, coef, fixed) / slope
+    axes[0] = -means @ axes
     index = design.predict(plain(coef, design))
     bandwidth = None
     if kind == "klein-spady":
-        pilot = 0.8 * design.n**-0.2 / slope
+        # A resample holds half the information, which at the rate n^(−1/5) calls for a wider kernel.
+        pilot = 2**0.2 * previous.bandwidth if previous and previous.bandwidth else 0.8 * design.n**-0.2 / slope
         coef, bandwidth, llf = klein_spady(design, treated, weights, coef, axes, pilot)
         index = design.predict(plain(coef, design))
         link: Link = fit_spline_link(index, treated, weights, intercept, slope, previous)

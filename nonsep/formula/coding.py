@@ -7,7 +7,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts, DiffContrasts, PolyContrasts, TreatmentContrasts
 from scipy import sparse
 
 from nonsep.errors import FormulaError
@@ -69,5 +69,12 @@ def contrast_table(variable: Variable, full: bool) -> tuple[Any, list[str]]:
         fields = contrast.get_coding_column_names(levels, reduced_rank=not full)
     except (TypeError, ValueError) as error:
         raise FormulaError(f"Could not code {variable.label}: {error}") from error
+    if isinstance(contrast, DiffContrasts) and not full:
+        fields = levels[:-1]
+    if isinstance(contrast, PolyContrasts) and not full:
+        pattern, fields = (
+            "{field}",
+            [".Linear", ".Quadratic", ".Cubic", *(f"^{d}" for d in range(4, len(levels)))][: len(fields)],
+        )
     suffixes = [pattern.format(name="", field=field) for field in fields]
     return (table if len(levels) > WIDEST_DENSE_TERM else table.toarray(order="C")).astype(float), suffixes

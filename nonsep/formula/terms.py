@@ -10,7 +10,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
 from nonsep.errors import FormulaError, check_choice
-from nonsep.formula.tokens import Expr, closing, expression, is_name, spaced, split
+from nonsep.formula.tokens import LONGEST, Expr, closing, expression, is_name, spaced, split
 
 ROLES = ("sector0", "sector1", "common", "outcome_only")
 MOST_TERMS = 500
@@ -96,7 +96,7 @@ def _placeholders(tokens: list[str], roles: frozenset[str], atoms: dict[ParsedTe
     start = 0
     while start < len(tokens):
         token, end = tokens[start], start + 1
-        if token not in _OPERATORS and out and out[-1] not in _OPERATORS:
+        if token not in _OPERATORS and token not in "|~," and out and out[-1] not in _OPERATORS:
             raise FormulaError(
                 f"An operator is missing before {token!r}. Join terms with +, and put a column name that holds "
                 "spaces or symbols in backticks: `hourly wage`."
@@ -108,7 +108,15 @@ def _placeholders(tokens: list[str], roles: frozenset[str], atoms: dict[ParsedTe
             end = closing(tokens, opening)
             if end == opening + 2:
                 raise FormulaError(f"There is nothing inside {token.strip('(')}().")
-            out += ["(", *_placeholders(tokens[opening + 1 : end - 1], roles | ({token} - {"("}), atoms), ")"]
+            inner = " ".join(
+                ["(", *_placeholders(tokens[opening + 1 : end - 1], roles | ({token} - {"("}), atoms), ")"]
+            )
+            power = tokens[end : end + 2]
+            if len(power) == 2 and power[0] in ("**", "^") and power[1] in ("2", "3", "4") and len(inner) < LONGEST:
+                # Spelt out, so that lower orders come first, as in patsy.
+                inner = f"( {' + '.join([inner, *(f'{inner} ** {k}' for k in range(2, int(power[1]) + 1))])} )"
+                end += 2
+            out.append(inner)
         elif is_name(token) or token == "{":
             end = closing(tokens, start) if token == "{" else _end_of_call(tokens, end)
             atom = replace(_atom(tokens[start:end]), roles=roles)

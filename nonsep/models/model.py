@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 from nonsep._typing import Array
-from nonsep.errors import Caution, NonsepError, NonsepWarning, check_choice
+from nonsep.errors import Caution, NonsepError, NonsepWarning, check_choice, suggests_keywords
 from nonsep.formula.expressions import Scope
 from nonsep.formula.grammar import Formula, parse
 from nonsep.formula.sample import cluster_codes
@@ -25,6 +25,7 @@ WEAK = 10.0  # the first-stage F below which instruments get a warning
 class Model(ABC):
     """A formula bound to its estimation sample."""
 
+    @suggests_keywords
     def __init__(
         self, formula: str, data: Any, *, weights: Any = None, cluster: Any = None, missing: str = "drop"
     ) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from nonsep._typing import Array
-from nonsep.errors import Caution, announce, check_choice
+from nonsep.errors import Caution, announce, check_choice, suggests_keywords
 from nonsep.formula.restrictions import describe, read_restrictions
 from nonsep.inference import bootstrap, hypothesis
 from nonsep.inference.components import Components
@@ -153,6 +153,7 @@ class Results(ABC):
         cov = tested._uncertainty.cov(PLAIN)
         return hypothesis.wald_test(", ".join(tested.index), tested.effect - tested._null, cov, self._df[PLAIN])
 
+    @suggests_keywords
     def bootstrap(
         self: R,
         reps: int = 999,

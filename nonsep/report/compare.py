@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonsep.errors import NonsepError, check_choice, check_integer, suggestion
+from nonsep.errors import NonsepError, check_choice, check_integer, suggestion, suggests_keywords
 from nonsep.report.cells import DEFAULT_STARS, FLAG, Latex, Number, Section, Span, count, number, percent
 from nonsep.report.cells import stars as star_text
 from nonsep.report.frames import label
@@ -28,6 +28,7 @@ class Column:
     flagged: Sequence[Any] = ()
 
 
+@suggests_keywords
 def summary_col(
     results: Any,
     *,

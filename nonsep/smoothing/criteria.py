@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,8 @@ from nonsep._typing import Array
 from nonsep.smoothing.linalg import inverse, inverse_and_logdet
 
 _SCAN = np.linspace(0, 1, 81)
+FLAT = 0.1  # added to the criterion's curvature, so that a flat minimum does not move without bound
+WARY = 3.5  # the cost, in a resample, of bending a term that the sample left straight
 LIGHTER = 30.0  # an undersmoothed fit divides each penalty by at least this
 SPARED = 4  # and shrinks this many of a term's wiggly directions by half at most
 
@@ -20,7 +22,7 @@ class Ridge:
     """Penalized least squares in its simplest form: ``|y - Xb|² + Σⱼ exp(ρⱼ)|bⱼ|²``.
 
     The `free` unpenalized columns are already partialled out of `gram`, `xy` and `yy`. `inflation` is the
-    cost of a degree of freedom: 2 in a resample, whose repeated rows would otherwise pass for signal.
+    cost of a degree of freedom.
     """
 
     gram: Array
@@ -108,6 +110,19 @@ class Ridge:
         hessian = (rss2 - np.outer(rss1, rss1)) / 2 + edf2 + np.outer(edf1, edf1)
         return score, self.n * (rss1 / 2 + edf1), self.n * hessian
 
+    def selection_effect(self, rho: Array, chosen: Array) -> Array:
+        """The derivative of the coefficients with respect to `xy`, through the `chosen` parameters' optimum."""
+        penalty, inv, coef, (rss, _, deviance, _) = self._state(rho)
+        member = self.member[:, chosen]
+        motion = inv @ (member * (penalty * coef)[:, None])
+        if self.method == "reml":
+            mixed = motion * self._reml_df / np.maximum(deviance, self._floor)
+        else:
+            pulled = penalty[:, None] * (motion + member * (inv @ (penalty * coef))[:, None])
+            mixed = inv @ pulled * self.n / np.maximum(rss, self._floor)
+        roots, vectors = np.linalg.eigh(self.derivatives(rho)[2][np.ix_(chosen, chosen)])
+        return motion @ (vectors / (np.maximum(roots, 0) + FLAT)) @ vectors.T @ mixed.T
+
     def scan(self, rho: Array, j: int) -> tuple[float, float]:
         """The best value of ρⱼ on a grid over its whole range, and its score, by Woodbury's identity."""
         low, high = self.limits[0][j], self.limits[1][j]
@@ -133,21 +148,36 @@ class Ridge:
         return float(grid[best]), float(scores[best])
 
 
-def select(ridge: Ridge, fixed: Array, start: Array | None = None) -> Array:
+def select(ridge: Ridge, fixed: Array) -> Array:
     """The log smoothing parameters that minimise the criterion. `fixed` is NaN where one is to be chosen."""
     chosen = np.flatnonzero(np.isnan(fixed))
     if not len(chosen):
         return fixed
     low, high = ridge.limits
-    if start is not None:
-        starts = [np.clip(start, low, high)]
-    elif ridge.method == "gcv" and len(chosen) > 1:  # GCV has minima that no one parameter can leave alone
-        starts = [(low + high) / 2 - 2, high, low + 12]
-    else:
-        starts = [(low + high) / 2 - 2]
+    # With several parameters there can be local minima that no one of them can leave alone.
+    starts = [(low + high) / 2 - 2, high, low + 12][: 3 if len(chosen) > 1 else 1]
     found = [_descend(ridge, np.where(np.isnan(fixed), rho, fixed), chosen) for rho in starts]
     best = min(score for score, _ in found)
     return next(rho for score, rho in found if score < best + 1e-6)
+
+
+def reselect(ridge: Ridge, fixed: Array, original: Ridge, start: Array) -> Array:
+    """Choose the smoothing parameters of a resample, from those of the `original` sample.
+
+    A resample holds the sample's noise as well as its own, and would take the first for signal. So a degree of
+    freedom costs double, which for GCV amounts to leaving out all copies of a row. Where the sample chose a
+    straight line, that still leaves spurious curves too large, and the cost is the one at which the draws'
+    spread matches the estimator's in simulations.
+    """
+    straight = np.isnan(fixed) & (start >= original.limits[1] - 1e-6)
+    low, high = ridge.limits
+    rho = np.where(np.isnan(fixed), np.where(straight, high, np.clip(start, low, high)), fixed)
+    if len(curved := np.flatnonzero(np.isnan(fixed) & ~straight)):
+        rho = _descend(replace(ridge, inflation=2.0), rho, curved)[1]
+    wary = replace(ridge, inflation=WARY)
+    for j in np.flatnonzero(straight).tolist():
+        rho[j] = wary.scan(rho, j)[0]
+    return rho
 
 
 def _descend(ridge: Ridge, rho: Array, chosen: Array) -> tuple[float, Array]:

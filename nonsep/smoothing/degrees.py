@@ -14,15 +14,14 @@ def reference_df(design: Design, fit: PenalizedFit) -> float:
     """tr(2F − F²), plus under REML an allowance for having estimated the smoothing parameters."""
     smoother = fit.smoother
     extra = float(smoother.trace() - (smoother * smoother.T).sum())
-    chosen = np.array([(s := design.terms[i].smooth) is not None and s.sp is None for i in np.unique(fit.wiggly.owner)])
-    if fit.ridge.method == "reml" and chosen.any():
-        extra += min(extra, _smoothing_uncertainty(design, fit, chosen))
+    if fit.ridge.method == "reml" and fit.chosen.any():
+        extra += min(extra, _smoothing_uncertainty(design, fit))
     return fit.edf + extra
 
 
-def _smoothing_uncertainty(design: Design, fit: PenalizedFit, chosen: Array) -> float:
+def _smoothing_uncertainty(design: Design, fit: PenalizedFit) -> float:
     """Wood, Pya and Säfken's (2016) correction: ρ moves both the coefficients and their covariance's root."""
-    ridge, rho = fit.ridge, fit.rho[0]
+    ridge, rho, chosen = fit.ridge, fit.rho[0], fit.chosen
     inv = ridge.inverse(rho)
     coef = inv @ ridge.xy
     penalties = ridge.member * np.exp(rho)

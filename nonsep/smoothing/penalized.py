@@ -10,7 +10,7 @@ import numpy as np
 
 from nonsep._typing import Array
 from nonsep.errors import DataError
-from nonsep.smoothing.criteria import Ridge, select, undersmoothed
+from nonsep.smoothing.criteria import Ridge, reselect, select, undersmoothed
 from nonsep.smoothing.design import Design
 from nonsep.smoothing.linalg import independent_columns, inverse
 from nonsep.smoothing.moments import Moments
@@ -59,6 +59,7 @@ class PenalizedFit:
     wiggly: Directions
     ridge: Ridge
     rho: Array  # log smoothing parameters, a row for each of the two estimates
+    chosen: Array  # which of them came from the data
     free_inverse: Array
     partialled: Array  # the wiggly directions, net of the free ones
     sizes: Mapping[int, int] = field(default_factory=dict)  # of a series fit's bases
@@ -78,6 +79,16 @@ class PenalizedFit:
         if self.unrestricted:
             bread[1] = self.unrestricted.bread[1]
         return bread
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        """`bread`, plus for the reported estimate what the data do to it by moving the smoothing parameters."""
+        sensitivity = self.bread.copy()
+        if self.chosen.any():
+            sensitivity[0] += (
+                self.partialled @ self.ridge.selection_effect(self.rho[0], self.chosen) @ self.partialled.T
+            )
+        return sensitivity
 
     @cached_property
     def smoother(self) -> Array:
@@ -143,12 +154,14 @@ def solve(
     gram[np.diag_indices_from(gram)] += 1e-12 * np.abs(raw) + 1e-100
     sizes = tuple(int(size) for size in np.bincount(wiggly.owner) if size)
     yy = max(moments.yy - float(explained @ moments.xy), 1e-13 * moments.yy)
-    ridge = Ridge(gram, partialled.T @ moments.xy, yy, sizes, n, count, method, 2.0 if resampled else 1.0)
+    ridge = Ridge(gram, partialled.T @ moments.xy, yy, sizes, n, count, method)
 
     coef, rho = np.stack([explained, explained]), np.empty((2, 0))
     if sizes:
-        start = resampled.rho[0] if resampled else None
-        chosen = ridge.limits[0] if method == "none" else select(ridge, fixed, start)
+        if method == "none":
+            chosen = ridge.limits[0]
+        else:
+            chosen = reselect(ridge, fixed, resampled.ridge, resampled.rho[0]) if resampled else select(ridge, fixed)
         rho = np.stack([chosen, undersmoothed(ridge, chosen)])
         coef += [partialled @ (ridge.inverse(row) @ ridge.xy) for row in rho]
     coef[:, 0] += moments.level - coef @ design.shift
@@ -159,7 +172,18 @@ def solve(
         size = np.abs(null) * np.sqrt(moments.gram.diagonal())[:, None]
         null[(size < 1e-7 * size.max(axis=0)) & (size > 0)] = 0
     solution = Solution(coef, unshifted(null, design.shift))
-    return PenalizedFit(solution, moments, free, kept, wiggly, ridge, rho, free_inverse, partialled)
+    return PenalizedFit(
+        solution,
+        moments,
+        free,
+        kept,
+        wiggly,
+        ridge,
+        rho,
+        np.isnan(fixed) & (method != "none"),
+        free_inverse,
+        partialled,
+    )
 
 
 def _directions(

@@ -1,6 +1,6 @@
 """Remake mgcv.json and pygam.json. It needs R with mgcv and jsonlite, and nonsep's bench and examples extras.
 
-    python -m tests.reference.make
+python -m tests.reference.make
 """
 
 import json
@@ -34,7 +34,11 @@ def main():
         subprocess.run(["Rscript", HERE / "mgcv.R", folder, HERE / "mgcv.json"], check=True)
     data = simulated()
     fit = pygam.LinearGAM(pygam.s(0, n_splines=12, lam=5.0)).fit(data[["x"]], data["lny"])
-    stored = {"pygam": pygam.__version__, "edf": fit.statistics_["edof"], "fitted": fit.predict(data[["x"]][:12]).tolist()}
+    stored = {
+        "pygam": pygam.__version__,
+        "edf": fit.statistics_["edof"],
+        "fitted": fit.predict(data[["x"]][:12]).tolist(),
+    }
     (HERE / "pygam.json").write_text(json.dumps(stored, indent=2) + "\n")
 
 

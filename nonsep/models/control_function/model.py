@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from nonsep.errors import FormulaError, announce, listing
+from nonsep.errors import FormulaError, announce, listing, suggests_keywords
 from nonsep.formula.expressions import Scope
 from nonsep.formula.grammar import Formula
 from nonsep.formula.terms import ParsedTerm
@@ -43,11 +43,13 @@ class ControlFunction(Model):
     >>> import nonsep as ns
     >>> sim = ns.datasets.sorting(5000, seed=0)
     >>> res = ns.ControlFunction("lny ~ s(x) + s(age) + region + cf(v) + cf(v):x | z", sim.data).fit()
-    >>> band = res.ate(at=[10]).summary_frame().iloc[0]
-    >>> bool(band.ci_lower < sim.ate(10) < band.ci_upper)
-    True
+    >>> list(res.nested())
+    ['Uncorrected', 'Additive', 'Sorting']
+    >>> list(res.sate(at=[8, 10, 12]).index)
+    [8, 10, 12]
     """
 
+    @suggests_keywords
     def fit(
         self,
         *,

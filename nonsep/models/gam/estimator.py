@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from nonsep._typing import Array, Rows
+from nonsep.errors import IdentificationError
 from nonsep.inference.influence import Influence, Step, Summands, linearize
 from nonsep.inference.resampling import Resampler
 from nonsep.inference.sampling import Piece, Sampling
@@ -66,7 +67,10 @@ class Regression:
         """Every stage again on a resample. Knots stay where they were, so that draws share one basis."""
         stages = {key: stage.refit(weights).outcome for key, stage in self.stages.items()}
         design = self.design.regenerated(self.generate(stages)) if stages else self.design
-        return State(regress(design, self.y, weights, self.method, self.fit).solution, stages)
+        fit = regress(design, self.y, weights, self.method, self.fit)
+        if any(generated(design.terms[i]) and not design.terms[i].factors[1:] for i in fit.free.owner[~fit.kept]):
+            raise IdentificationError("The instruments did not vary in the resample.")
+        return State(fit.solution, stages)
 
     def extended(self, term: Term, weights: Array, unpenalized: bool = False) -> Regression:
         """The regression with one more term, whose coefficients a test will look at."""
@@ -87,7 +91,7 @@ class Regression:
 
     def influence(self, sampling: Sampling) -> Influence:
         """Both versions use the residuals and slopes of the reported fit, which are the less noisy."""
-        design, coef, bread = self.design, self.fit.coef, self.fit.bread
+        design, coef, bread = self.design, self.fit.coef, self.fit.sensitivity
         steps = [Step(stage.piece, stage.fit.bread[0], stage.design.block_size) for stage in self.stages.values()]
         influence = linearize(
             sampling,

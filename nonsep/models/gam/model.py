@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
-from nonsep.errors import FormulaError, announce, check_choice
+from nonsep.errors import FormulaError, announce, check_choice, suggests_keywords
 from nonsep.formula.expressions import Scope
 from nonsep.formula.grammar import Formula
 from nonsep.formula.spec import DesignSpec
@@ -44,6 +44,7 @@ class GAM(Model):
     ['s(x)', 's(age)']
     """
 
+    @suggests_keywords
     def fit(
         self,
         *,

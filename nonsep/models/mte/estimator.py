@@ -84,7 +84,7 @@ class LeastSquares:
         own = coef[design.columns(range(len(problem.layout.columns.terms)))]
         structural = np.empty(len(own))
         structural[problem.layout.columns.columns(range(len(problem.layout.columns.terms)))] = own
-        bread = unshifted(self.fit.bread, design.shift)
+        bread = unshifted(self.fit.sensitivity, design.shift)
         return two_step_influence(
             problem, sampling, score, structural, problem.y - design.predict(coef), design, bread, self.edf
         )

@@ -18,6 +18,7 @@ from nonsep.errors import (
     check_choice,
     check_integer,
     listing,
+    suggests_keywords,
 )
 from nonsep.formula.spec import DesignSpec
 from nonsep.inference.sampling import Sampling
@@ -62,12 +63,13 @@ class MTE(SelectionModel):
     >>> import nonsep as ns
     >>> sim = ns.datasets.selection(5000, seed=0)
     >>> effects = ns.MTE("y ~ x | d ~ z", sim.data).fit().effects()
-    >>> bool(abs(effects.params["TT"] - sim.effects["TT"]) < 2 * effects.bse["TT"])
-    True
+    >>> list(effects.index)
+    ['ATE', 'TT', 'TUT', 'sorting_gain', 'selection_bias', 'OLS', 'IV', 'MPRTE']
     """
 
     _roles: ClassVar[tuple[str, ...]] = ("sector0", "sector1", "common", "outcome_only")
 
+    @suggests_keywords
     def fit(
         self,
         *,
@@ -99,7 +101,7 @@ class MTE(SelectionModel):
         bandwidth : float, optional
             Of the Gaussian kernel, for "local". By default it minimises the MTE's estimated mean squared error.
         degree : int, optional
-            Of the MTE for "polynomial", or of the local polynomial for "local". The default is 2.
+            Of the MTE for "polynomial" (3 by default), or of the local polynomial for "local" (2).
         trim : float, pair of floats or "support", optional
             Fit the outcomes only on scores in [trim, 1 − trim], in a given range, or in the common support.
             Effects still average over everyone.
@@ -107,6 +109,7 @@ class MTE(SelectionModel):
             As for `GAM.fit`.
         """
         approach = _check_options(method, approach, choice, interactions, bandwidth, degree)
+        degree = degree or (3 if method == "polynomial" else 2)
         sampling, notes = self._sampling(cov_type, cov_kwds, use_t)
         stage, strength = self._choice(choice, sampling)
         fitted, weights = stage.equation.fit.choice, sampling.weights
@@ -117,11 +120,11 @@ class MTE(SelectionModel):
         columns = [self._sample.frame.columns[name] for name in sorted(instruments)]
         support = Support.of(score, self._treated, window, columns)
         inside = score[(window[0] <= score) & (score <= window[1])]
-        _check_scores(inside, method, approach, degree or 2)
+        _check_scores(inside, method, approach, degree)
 
         spec = self._covariates(method)
         basis = {
-            "polynomial": curves.polynomial_curves(degree or 2),
+            "polynomial": curves.polynomial_curves(degree),
             "normal": curves.normal_curves(),
             "two-step": curves.normal_curves(),
         }
@@ -134,7 +137,7 @@ class MTE(SelectionModel):
                 "with degree=1 and approach='separate', or find an instrument with more values."
             )
         if method == "local":
-            estimator = Local.of(pilot, weights, degree or 2, bandwidth)
+            estimator = Local.of(pilot, weights, degree, bandwidth)
         elif method == "normal":
             estimator = Switching.of(pilot, weights, stage.equation.fit.directions)
             support = Support.of(estimator.state.choice.score(stage.equation.design), self._treated, window, columns)

@@ -47,7 +47,7 @@ class Support:
 
     def flags(self, outside: Array, between: Array | bool = True) -> tuple[Array, tuple[str, ...]]:
         """Flags and notes for rows with these shares of weight `outside` the support, or that need u `between`
-        a discrete instrument's values. Where the support all but fills [0, 1], a flag is not also a warning."""
+        a discrete instrument's values. Where the support nearly fills [0, 1], a flag is not also a warning."""
         beyond, coarse = outside > TOLERATED, np.broadcast_to(between, outside.shape) & bool(self.cells)
         notes: list[str] = []
         if beyond.any():
@@ -55,7 +55,7 @@ class Support:
                 f"{FLAG} Extrapolated: these rest on the MTE outside the common support of the score, "
                 f"[{self.low:.3f}, {self.high:.3f}], where the functional form supplies it and the data do not."
             )
-            serious = outside.max() > 5 * TOLERATED and max(self.low, 1 - self.high) > TOLERATED
+            serious = outside.max() > 0.05 and (max(self.low, 1 - self.high) > 0.05 or outside.max() > 0.25)
             notes.append(Caution(note) if serious else note)
         if coarse.any():
             notes.append(

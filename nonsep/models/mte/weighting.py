@@ -70,5 +70,6 @@ class Weighting:
         if self.mass is not None:
             density = Bins.of(self.score, size, 0, 1).sums(weights * self.mass) / widths
             mirrored = np.r_[density[:0:-1], density, density[-2::-1]]
-            values += convolve(mirrored, gaussian(0.02 * (size - 1)))[size - 1 : 2 * size - 1]
+            spread = np.diff(np.quantile(self.score, [0.25, 0.75]))[0] * len(weights) ** -0.2
+            values += convolve(mirrored, gaussian(max(0.3 * spread * (size - 1), 0.5)))[size - 1 : 2 * size - 1]
         return values / (weights @ self.totals(len(weights)))

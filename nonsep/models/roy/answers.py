@@ -56,10 +56,10 @@ def averaged(
 
     def influence() -> Linearized:
         rows, design, weights = returns.representatives()
-        few, vector = parts(rows), results._state.vector
+        few, vector = parts(rows), results._state.vector(results._design)
 
         def at(vector: Array) -> Array:
-            return Returns(results._state.at(vector, results._design.shift), design, weights).ratio(few)[0]
+            return Returns(results._state.at(vector, results._design), design, weights).ratio(few)[0]
 
         def summands(rows: Rows) -> tuple[Array, dict[int, Array]]:
             numerators, denominator = everyone(returns, rows)

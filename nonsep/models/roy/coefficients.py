@@ -42,7 +42,7 @@ class Coefficients:
     def loading(self, state: State, loading: Array) -> Array:
         """From the loading of `State.vector` on the scores to that of the coefficients."""
         zeta, beta0, beta1 = np.split(loading[len(state.choice.link.params) : -2].copy(), 3)
-        zeta[0] = -self.shift @ zeta
+        zeta[0] -= self.shift @ zeta
         gamma = beta1 - beta0 + state.alpha * zeta + np.outer(state.choice.coef, loading[-1])
         gamma[0] += loading[-2]
         if self.exclude is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from nonsep._typing import Array, Rows
-from nonsep.choice.fit import Choice
+from nonsep.choice.fit import Choice, plain, shifted
 from nonsep.choice.single_index import index_probit
 from nonsep.inference.influence import Influence
 from nonsep.inference.sampling import Piece, Sampling, Scores
@@ -41,18 +41,17 @@ class State:
         gamma[0] += self.delta
         return gamma
 
-    @property
-    def vector(self) -> Array:
-        """The link's parameters, ζ, β₀, β₁, δ and α: the order of the influence function."""
-        return np.r_[self.choice.link.params, 0, self.choice.coef[1:], self.betas.ravel(), self.delta, self.alpha]
+    def vector(self, design: Design) -> Array:
+        """The link's parameters, ζ for the shifted columns, β₀, β₁, δ and α: the order of the influence function."""
+        return np.r_[
+            self.choice.link.params, shifted(self.choice.coef, design), self.betas.ravel(), self.delta, self.alpha
+        ]
 
-    def at(self, vector: Array, shift: Array) -> State:
+    def at(self, vector: Array, design: Design) -> State:
         """The state with another `vector`."""
         count = len(self.choice.link.params)
         zeta, *betas = vector[count:-2].reshape(3, -1)
-        choice = replace(
-            self.choice, coef=np.r_[-shift @ zeta, zeta[1:]], link=replace(self.choice.link, params=vector[:count])
-        )
+        choice = replace(self.choice, coef=plain(zeta, design), link=replace(self.choice.link, params=vector[:count]))
         return State(choice, np.array(betas), vector[-2], vector[-1], self.lost)
 
 

@@ -18,6 +18,7 @@ from nonsep.errors import (
     check_choice,
     check_integer,
     listing,
+    suggests_keywords,
 )
 from nonsep.inference.bootstrap import make_plan
 from nonsep.inference.hypothesis import HypothesisTest
@@ -63,6 +64,7 @@ class ExtendedRoy(SelectionModel):
 
     _roles: ClassVar[tuple[str, ...]] = ("sector0", "sector1")
 
+    @suggests_keywords
     def fit(
         self,
         *,

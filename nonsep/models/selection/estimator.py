@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from nonsep._typing import Array, Rows
-from nonsep.choice.fit import ChoiceFit, fit_parametric
+from nonsep.choice.fit import ChoiceFit, fit_parametric, separated
 from nonsep.choice.single_index import fit_single_index
 from nonsep.inference.influence import Influence, Step
 from nonsep.inference.sampling import Piece, Sampling, Scores
 from nonsep.inference.uncertainty import both
 from nonsep.smoothing.design import Design
+from nonsep.smoothing.linalg import generalized_inverse
 from nonsep.smoothing.moments import cross_products
 from nonsep.smoothing.penalized import PenalizedFit, solve
 
@@ -33,7 +34,13 @@ class ChoiceEquation:
         design, treated = self.design, self.treated
         linear = solve(design, cross_products(design, treated, weights), design.n, "none", resampled=self.linear)
         kind = self.kind if self.fixed is None else "probit"
-        fit = fit_parametric(design, treated, weights, kind, linear, self.parametric.choice.coef)
+        start = self.parametric.choice.coef
+        fit = fit_parametric(design, treated, weights, kind, linear, start)
+        if separated(fit, linear).any():
+            # A rare level has lost one arm. A prior worth 1% of the sample keeps its coefficient finite.
+            fit = fit_parametric(
+                design, treated, weights, kind, linear, start, generalized_inverse(self.parametric.bread) / 100
+            )
         return (
             fit
             if self.fixed is None

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nonsep._typing import Array
-from nonsep.choice.fit import Choice, fit_parametric
+from nonsep.choice.fit import Choice, fit_parametric, separated
 from nonsep.choice.single_index import fit_single_index
 from nonsep.errors import Caution, ConvergenceError, IdentificationError, check_choice, listing
 from nonsep.formula.frame import Frame
@@ -79,10 +79,8 @@ def fit_choice(
         fit = parametric = fit_parametric(design, treated, weights, "probit" if single_index else kind, linear)
     except ConvergenceError:
         raise _separation(spec, design, linear.coef**2 * linear.moments.gram.diagonal()) from None
-    # Under separation the likelihood flattens out, and a coefficient's variance is nothing like the linear model's.
-    inflation = parametric.bread.diagonal() / np.maximum(linear.bread[0].diagonal(), 1e-300)
-    if inflation.max() > 1e6:
-        raise _separation(spec, design, parametric.choice.coef**2 * linear.moments.gram.diagonal() * (inflation > 1e6))
+    if (infinite := separated(parametric, linear)).any():
+        raise _separation(spec, design, parametric.choice.coef**2 * linear.moments.gram.diagonal() * infinite)
     fixed = None
     if single_index:
         z = {label: abs(fit.choice.coef[i]) / np.sqrt(fit.bread[i, i]) for label, i in candidates.items()}
