@@ -74,7 +74,12 @@ def klein_spady(
 
     bounds = [(0, np.log(5) / stretch)] + [(None, None)] * axes.shape[1]
     options = {"gtol": 1e-5, "ftol": 1e-14, "maxiter": 500, "maxcor": 30}
-    found = minimize(loss, np.zeros(len(bounds)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    if np.abs(found.jac[1:]).max(initial=0) > 0.05:
+    theta = np.zeros(len(bounds))
+    for _ in range(4):  # a search that stalls starts afresh from where it stopped
+        found = minimize(loss, theta, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        theta = found.x
+        if np.abs(found.jac[1:]).max(initial=0) < 0.01:
+            break
+    else:
         raise ConvergenceError("Klein-Spady did not converge. Try choice='mixture', or normalise another covariate.")
     return start + axes @ found.x[1:], bandwidth * float(np.exp(stretch * found.x[0])), -float(found.fun)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import minimize
 
 from nonsep._typing import Array
 
@@ -40,7 +41,20 @@ def maximise(likelihood: Likelihood, start: Array, tolerance: float = 1e-12, ite
         else:
             break
         at, (value, gradient, information) = at + step, attempt
-    return Maximum(at, value, _positive_inverse(information), gain < 1e-3)
+    return Maximum(at, value, _positive_inverse(information), gain < 1e-6)
+
+
+def polish(likelihood: Likelihood, near: Maximum) -> Maximum:
+    """Finish with BFGS, in units of standard errors."""
+    root = np.linalg.cholesky(near.inverse_information)
+
+    def loss(moves: Array) -> tuple[float, Array]:
+        with np.errstate(all="ignore"):
+            value, gradient, _ = likelihood(near.at + root @ moves)
+        return -value, -gradient @ root
+
+    found = minimize(loss, np.zeros(len(root)), jac=True, method="BFGS")
+    return Maximum(near.at + root @ found.x, -found.fun, near.inverse_information, np.abs(found.jac).max() < 0.03)
 
 
 def _positive_inverse(information: Array) -> Array:

@@ -13,7 +13,7 @@ from nonsep._typing import Array
 from nonsep.choice.fit import Choice, ChoiceFit, plain, shifted
 from nonsep.choice.klein_spady import klein_spady
 from nonsep.choice.links import Link, Mixture, SplineProbit
-from nonsep.choice.newton import Likelihood, Maximum, maximise
+from nonsep.choice.newton import Likelihood, Maximum, maximise, polish
 from nonsep.errors import ConvergenceError
 from nonsep.smoothing.bases import cubic_regression
 from nonsep.smoothing.design import Design
@@ -53,12 +53,7 @@ def fit_single_index(
             [previous.choice.link] if previous else _mixture_starts(_outline(index, treated, weights), intercept, slope)
         )
         found = [
-            (
-                maximise(
-                    _joint(design, treated, weights, s, coef, axes), np.r_[s.params, np.zeros(axes.shape[1])], 1e-7, 300
-                ),
-                s,
-            )
+            (_climb(_joint(design, treated, weights, s, coef, axes), np.r_[s.params, np.zeros(axes.shape[1])]), s)
             for s in starts
         ]
         top, link = max(found, key=lambda pair: pair[0].value)
@@ -163,6 +158,12 @@ def _joint(design: Design, treated: Array, weights: Array, link: Link, coef: Arr
         )
 
     return likelihood
+
+
+def _climb(likelihood: Likelihood, start: Array) -> Maximum:
+    """Fisher scoring, which a mixture's ridges can slow to a crawl, and then if need be a quasi-Newton method."""
+    top = maximise(likelihood, start, 1e-9, 30)
+    return top if top.converged else polish(likelihood, top)
 
 
 def _mixture_starts(outline: _Outline, intercept: float, slope: float) -> list[Link]:

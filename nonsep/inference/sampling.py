@@ -109,12 +109,11 @@ class Sampling:
         return half @ (vectors / np.sqrt(np.maximum(roots, 1e-8))) @ vectors.T @ half.T
 
     def _scaled(self, rows: Rows, pieces: list[Piece]) -> tuple[Panel, Array]:
-        weight, panels = self.weights[rows], []
+        weight, multipliers = self.weights[rows], []
         for piece in pieces:
-            factor = 1.0 if self.cov_type == "HC0" else self.n / max(self.n - piece.edf, 1)
-            multiplier = np.sqrt(factor) * weight
-            panels.append(piece.columns.times(multiplier if piece.residual is None else multiplier * piece.residual))
-        return stack(panels)
+            factor = np.sqrt(1.0 if self.cov_type == "HC0" else self.n / max(self.n - piece.edf, 1))
+            multipliers.append(factor * weight if piece.residual is None else factor * weight * piece.residual)
+        return stack([piece.columns for piece in pieces], multipliers)
 
     def _robust(self, blocks: Iterator[tuple[Rows, list[Piece]]]) -> Array:
         meat: Any = 0.0
@@ -143,7 +142,7 @@ class Sampling:
         robust: Any = 0.0
         for rows, pieces in blocks:
             root = np.sqrt(self.weights[rows])
-            panel, position = stack([piece.columns.times(root) for piece in pieces])
+            panel, position = stack([piece.columns for piece in pieces], [root] * len(pieces))
             residuals = np.array([root * (0.0 if p.residual is None else p.residual) for p in pieces])
             gram += panel.cross(panel)
             products += residuals @ residuals.T

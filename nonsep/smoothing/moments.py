@@ -35,7 +35,7 @@ def cross_products(design: Design, y: Array, weights: Array) -> Moments:
             running += seen[basis] @ weight
         if not equal:
             root = np.sqrt(weight)
-            panel, outcome = panel.times(root), outcome * root
+            panel, outcome = panel.times(root, in_place=True), outcome * root
         gram += panel.cross(panel)
         xy += panel.total(outcome)
         yy += float(outcome @ outcome)

@@ -11,7 +11,7 @@ from scipy.sparse import vstack
 
 from nonsep._typing import Array, Rows
 
-BLOCK = 4096  # rows whose columns stay in the processor's cache
+BLOCK = 4120  # rows whose columns stay in cache; a power of two would make them evict one another
 SPARSE_BLOCK = 65536  # with thousands of sparse columns, each block's p × p product is the cost
 
 
@@ -35,10 +35,10 @@ class Panel:
     def width(self) -> int:
         return len(self.dense) + (0 if self.sparse is None else self.sparse.shape[0])
 
-    def times(self, factor: Array) -> Panel:
+    def times(self, factor: Array, in_place: bool = False) -> Panel:
         """Each observation multiplied by its factor."""
         sparse = None if self.sparse is None else self.sparse.multiply(factor[None, :]).tocsr()
-        return Panel(self.dense * factor, sparse)
+        return Panel(np.multiply(self.dense, factor, out=self.dense if in_place else None), sparse)
 
     def combine(self, coef: Array) -> Array:
         """``X @ coef`` for each vector along the last axis of `coef`."""
@@ -64,12 +64,15 @@ class Panel:
         return [self.dense] if self.sparse is None else [self.dense, self.sparse]
 
 
-def stack(panels: list[Panel]) -> tuple[Panel, Array]:
-    """Several panels as one, and where each of their variables has gone in it."""
-    wide = [panel.sparse for panel in panels if panel.sparse is not None]
+def stack(panels: list[Panel], factors: list[Array]) -> tuple[Panel, Array]:
+    """Several panels, each times its factor, as one; and where each of their variables has gone in it."""
+    ends = np.cumsum([len(panel.dense) for panel in panels])
+    dense, wide = np.empty((ends[-1], len(factors[0]))), []
+    for panel, factor, end in zip(panels, factors, ends, strict=True):
+        np.multiply(panel.dense, factor, out=dense[end - len(panel.dense) : end])
+        wide += [] if panel.sparse is None else [panel.sparse.multiply(factor[None, :])]
     is_sparse = np.concatenate([np.arange(panel.width) >= len(panel.dense) for panel in panels])
-    joined = Panel(np.concatenate([panel.dense for panel in panels]), vstack(wide, "csr") if wide else None)
-    return joined, np.argsort(np.argsort(is_sparse, kind="stable"))
+    return Panel(dense, vstack(wide, "csr") if wide else None), np.argsort(np.argsort(is_sparse, kind="stable"))
 
 
 def _dense(matrix: Any) -> Array:

@@ -76,6 +76,8 @@ class Piecewise:
         A continuous piecewise polynomial is a sum of powers of ramps, each clipped to one piece. That takes
         a few vector operations and one matrix product, and unlike truncated powers it cancels no digits.
         """
+        if len(x) > 1000 and self._cubes and self.breaks[0] <= x.min() and x.max() <= self.breaks[-1]:
+            return self._from_cubes(x, *self._cubes)
         origins, low, high, loadings = self._ramps
         pieces = len(origins)
         ramps = np.empty((loadings.shape[1], len(x)))
@@ -86,6 +88,30 @@ class Piecewise:
             for start in range(pieces, len(ramps) - 1, pieces):
                 np.multiply(ramps[start - pieces : start], first, out=ramps[start : start + pieces])
         return loadings @ ramps
+
+    @cached_property
+    def _cubes(self) -> tuple[Array, Array] | None:
+        """A cubic spline is also a cubic plus multiples of |x − knot|³, which is twice as quick to evaluate.
+        That form cancels digits where knots crowd together, so it is kept only if it is good to ten of them."""
+        if len(self.coef) != 4 or not 3 <= len(self.breaks) <= 50:
+            return None
+        probes = np.interp(
+            np.linspace(0, len(self.breaks) - 1, 5 * len(self.breaks)), np.arange(len(self.breaks)), self.breaks
+        )
+        origins = np.r_[self.breaks, self.breaks.mean()][:, None]
+        exact, features = self(probes), self._from_cubes(probes, origins, np.eye(len(origins) + 1))
+        scale = np.abs(features).max(axis=1)
+        loadings = np.linalg.lstsq(features.T / scale, exact.T, rcond=None)[0].T / scale
+        return (origins, loadings) if np.abs(loadings @ features - exact).max() < 1e-10 * np.abs(exact).max() else None
+
+    @staticmethod
+    def _from_cubes(x: Array, origins: Array, loadings: Array) -> Array:
+        features = np.empty((len(origins) + 1, len(x)))
+        features[-1] = 1
+        np.subtract(x, origins, out=features[:-1])
+        cubes = np.abs(features[:-2], out=features[:-2])
+        cubes *= cubes * cubes
+        return loadings @ features
 
     def curve(self, weights: Array, x: Array) -> Array:
         """One linear combination of the functions at `x`, without forming them all."""
