@@ -10,6 +10,10 @@ from nonsep.models.gam.model import GAM
 from nonsep.models.mte.model import MTE
 from nonsep.models.roy.earnings import discounted_earnings
 from nonsep.models.roy.model import ExtendedRoy
+from nonsep.models.control_function.results import ControlFunctionResults
+from nonsep.models.gam.results import GAMResults
+from nonsep.models.mte.results import MTEResults
+from nonsep.models.roy.results import ExtendedRoyResults
 from nonsep.report.cells import Latex
 from nonsep.report.compare import summary_col
 from nonsep.report.table import Table
@@ -17,17 +21,21 @@ from nonsep.report.table import Table
 __version__ = "0.1.0"
 
 __all__ = [
-    "GAM",
-    "MTE",
     "ControlFunction",
+    "ControlFunctionResults",
     "ConvergenceError",
     "DataError",
     "Estimates",
     "ExtendedRoy",
+    "ExtendedRoyResults",
     "FormulaError",
+    "GAM",
+    "GAMResults",
     "HypothesisTest",
     "IdentificationError",
     "Latex",
+    "MTE",
+    "MTEResults",
     "NonsepError",
     "NonsepWarning",
     "Table",

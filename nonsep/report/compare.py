@@ -51,7 +51,8 @@ def summary_col(
     Parameters
     ----------
     results : list or dict
-        nonsep results, `Estimates`, or statsmodels results. A dict's keys head the columns.
+        nonsep results, `Estimates`, or statsmodels results. A dict's keys head the columns. A list of
+        `Estimates` within it is stacked in one column.
     model_names : list of str, optional
         Column headings.
     labels : dict, optional
@@ -143,6 +144,16 @@ def _named(results: Any, model_names: Sequence[str] | None) -> tuple[list[Any], 
 
 
 def _column(item: Any, alpha: float) -> Column:
+    if isinstance(item, list | tuple) and item:
+        parts = [_column(part, alpha) for part in item]
+        frame = pd.concat([part.frame for part in parts])
+        if frame.index.has_duplicates:
+            raise NonsepError(
+                f"Estimates stacked in one column share the row {frame.index[frame.index.duplicated()][0]!r}."
+            )
+        return Column(
+            frame, parts[0].footer, [n for p in parts for n in p.notes], [k for p in parts for k in p.flagged]
+        )
     if hasattr(item, "_comparison_column"):
         return item._comparison_column(alpha)
     if not all(hasattr(item, name) for name in ("params", "bse", "pvalues", "conf_int")):

@@ -1,0 +1,13 @@
+"""Print the oldest version that pyproject.toml allows of everything that the tests import."""
+
+from pathlib import Path
+
+import tomllib
+
+CHECKERS = ("nonsep", "import-linter", "mkdocs", "mypy", "ruff", "pygam")
+
+project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
+extras = [requirement for extra in project["optional-dependencies"].values() for requirement in extra]
+for requirement in dict.fromkeys(project["dependencies"] + extras):
+    if not requirement.startswith(CHECKERS):
+        print(requirement.replace(">=", "=="))

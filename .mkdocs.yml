@@ -1,0 +1,37 @@
+site_name: nonsep
+site_dir: .site
+strict: true
+theme:
+  name: readthedocs
+nav:
+  - Choosing a model: index.md
+  - Formulas and data: formulas.md
+  - Additive models: gam.md
+  - Control functions: control-functions.md
+  - Marginal treatment effects: mte.md
+  - The extended Roy model: roy.md
+  - Inference: inference.md
+  - Tables and plots: tables.md
+  - From Stata, mgcv or statsmodels: migrating.md
+  - Clusters with Dask: dask.md
+  - Validation and speed: validation.md
+  - Architecture: architecture.md
+  - API reference: api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            members_order: source
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
