@@ -5,14 +5,14 @@ from nonsep.errors import ConvergenceError, DataError, FormulaError, Identificat
 from nonsep.inference.estimates import Estimates, difference
 from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.models.control_function.model import ControlFunction
+from nonsep.models.control_function.results import ControlFunctionResults
 from nonsep.models.gam.anova import anova
 from nonsep.models.gam.model import GAM
+from nonsep.models.gam.results import GAMResults
 from nonsep.models.mte.model import MTE
+from nonsep.models.mte.results import MTEResults
 from nonsep.models.roy.earnings import discounted_earnings
 from nonsep.models.roy.model import ExtendedRoy
-from nonsep.models.control_function.results import ControlFunctionResults
-from nonsep.models.gam.results import GAMResults
-from nonsep.models.mte.results import MTEResults
 from nonsep.models.roy.results import ExtendedRoyResults
 from nonsep.report.cells import Latex
 from nonsep.report.compare import summary_col

@@ -211,3 +211,67 @@ def test_the_schooling_simulator_resembles_the_paper():
     assert (len(data), data["x"].min(), data["x"].max(), data["region"].nunique()) == (26_011, 0, 20, 3)
     assert np.mean(strengths) == pytest.approx(14.9, abs=3.5)
     assert fits[0].rsquared == pytest.approx(0.117, abs=0.015)
+
+
+def two_stage(data, y, x, z):
+    x, z = (np.c_[np.ones(len(data)), data[columns]] for columns in (x, z))
+    return np.linalg.solve(x.T @ z @ np.linalg.pinv(z) @ x, x.T @ z @ np.linalg.pinv(z) @ data[y])[1:]
+
+
+@pytest.mark.parametrize("term", ["I(educ >= 16)", "C(educ)", "np.floor(educ / 4)"])
+@ignore_cautions
+def test_there_is_no_derivative_at_a_jump(card, term):
+    fit = ns.ControlFunction(f"lwage ~ educ + {term} + cf(v, degree=1) | educ ~ fatheduc", card).fit()
+    for attempt in (fit.average_effect, lambda: fit.ate([16], derivative=True)):
+        with pytest.raises(ns.NonsepError, match="jumps as educ moves"):
+            attempt()
+
+
+def test_the_average_effect_of_a_dummy_is_its_coefficient(card):
+    fit = ns.ControlFunction("lwage ~ I(t == 2) + cf(v, degree=1) | nearc4", card.assign(t=card["college"] + 1)).fit()
+    assert_allclose(fit.average_effect().params, two_stage(card, "lwage", ["college"], ["nearc4"]))
+
+
+@ignore_cautions
+@pytest.mark.parametrize(
+    ("formula", "x", "z"),
+    [
+        (
+            "educ + exper + cf(educ, degree=1) + cf(exper, degree=1) | nearc4 + age",
+            ["educ", "exper"],
+            ["nearc4", "age"],
+        ),
+        (
+            "educ + I(educ * black) + black + cf(educ, degree=1) + cf(I(educ * black), degree=1)"
+            "| educ + I(educ * black) ~ nearc4 + nearc4:black",
+            ["educ", "both", "black"],
+            ["nearc4", "near", "black"],
+        ),
+    ],
+)
+def test_textbook_specifications_are_two_stage_least_squares(card, formula, x, z):
+    data = card.assign(both=card["educ"] * card["black"], near=card["nearc4"] * card["black"])
+    fit = ns.ControlFunction(f"lwage ~ {formula}", data).fit()
+    assert_allclose(fit.params[1 : len(x) + 1], two_stage(data, "lwage", x, z), rtol=1e-7)
+    assert fit.average_effect().index.is_unique
+    assert fit.summary().to_frame()["std_err"].gt(0).all()
+
+
+def test_curves_by_level_beside_the_main_curve_are_departures(sim):
+    fit = ns.ControlFunction("lny ~ s(x) + s(x):region + cf(v) + cf(v):region | x ~ z", sim.data).fit()
+    assert list(fit.smooth_terms.index[:3]) == ["s(x)", "s(x):region[T.north]", "s(x):region[T.south]"]
+    assert fit.smooth_terms["pvalue"].iloc[[1, 2, 4, 5]].min() > 0.01
+
+
+def test_nested_fits_with_a_known_control_vary_the_same_regressor(sim, fit):
+    known = ns.ControlFunction("lny ~ x + s(age) + cf(v) + cf(v):x", sim.data.assign(v=fit.first_stage.resid)).fit()
+    assert {nested.ate([10]).index.name for nested in known.nested().values()} == {"x"}
+    with pytest.raises(ns.NonsepError, match="different variables"):
+        ns.summary_col([known.ate([10]), known.ate([30], of="age")])
+
+
+def test_instruments_that_rest_on_functional_form_get_a_warning(card):
+    with pytest.warns(ns.NonsepWarning, match=r"I\(age \*\* 2\) is a function of a control"):
+        ns.ControlFunction("lwage ~ educ + age + cf(v) | educ ~ fatheduc + I(age**2)", card).fit()
+    with pytest.warns(ns.NonsepWarning, match="is binary"):
+        ns.ControlFunction("lwage ~ poly(educ, 3) + age + cf(v) | educ ~ nearc4", card).fit()

@@ -92,6 +92,7 @@ def test_any_jumble_of_tokens_gives_a_parse_or_a_formula_error(text):
         ("y ~ log(s(t)) + cf(v) | z", "inside other code"),
         ("y ~ t + common(x) + cf(v) | t ~ z", "no meaning in ControlFunction"),
         ("y ~ t + cf(v) | z + cf(v)", "before the bar"),
+        ("y ~ t - 1 + cf(v) | z", "needs an intercept"),
         ("y ~ t + y + cf(v) | t ~ z", "also appears"),
         ("y ~ t + factor(g) + cf(v) | t ~ z", r"write C\(\)"),
     ],

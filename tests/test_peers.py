@@ -117,10 +117,26 @@ def test_least_squares_matches_statsmodels(cov_type, use_t, weighted):
         assert getattr(ours, name) == pytest.approx(getattr(theirs, name), rel=1e-9)
     assert_allclose(ours.conf_int(0.1), theirs.conf_int(0.1), rtol=1e-7)
     assert_allclose(ours.cov_params(), theirs.cov_params(), rtol=1e-6)
-    restrictions = "x = 0.5, g[T.b] - 2 * x:g[T.c] = -0.1"
+    restrictions = "x = 0.5, g[T.b] - 2 * x:g[T.c] = -0.1, k = g[T.c] = 0.04"
     assert_allclose(ours.t_test(restrictions).pvalue, theirs.t_test(restrictions).pvalue, rtol=1e-6)
     joint, reference = ours.wald_test(restrictions), theirs.wald_test(restrictions, scalar=True)
     assert (joint.statistic, joint.pvalue) == pytest.approx((reference.statistic, reference.pvalue), rel=1e-6)
+
+
+def test_restrictions_that_cannot_be_tested():
+    data = frame()
+    with pytest.raises(ns.NonsepError, match="contradict"):
+        ns.GAM("y ~ x + z", data).fit().wald_test("x = 0, x = 1")
+    with (
+        pytest.warns(ns.NonsepWarning, match="only 2 clusters"),
+        pytest.raises(ns.IdentificationError, match="singular"),
+    ):
+        ns.GAM("y ~ x + z", data, cluster="dummy").fit().wald_test("x = z = 0")
+
+
+def test_dummies_in_place_of_an_intercept_centre_r_squared():
+    formula, data = "y ~ 0 + x + dummy + I(1 - dummy)", frame()
+    assert ns.GAM(formula, data).fit().rsquared == pytest.approx(smf.ols(formula, data).fit().rsquared)
 
 
 def test_many_levels_stay_sparse_and_match_statsmodels():

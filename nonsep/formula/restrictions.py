@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from nonsep.errors import FormulaError, suggestion
 
 def read_restrictions(spec: Any, labels: Sequence[str]) -> tuple[Array, Array]:
     """R and q of ``R @ params = q``, from text such as ``"a = 0, b = 2 * c"``, a list of it, R, or (R, q)."""
+    if isinstance(spec, Mapping):
+        spec = [f"{label} = {value}" for label, value in spec.items()]
     if isinstance(spec, list | tuple) and spec and all(isinstance(item, str) for item in spec):
         spec = ", ".join(spec)
     if isinstance(spec, str):
@@ -41,20 +43,26 @@ def describe(matrix: Array, values: Array, labels: Sequence[str]) -> list[str]:
 
 def _from_text(text: str, labels: Sequence[str]) -> tuple[Array, Array]:
     used: dict[str, str] = {}
-    longest_first = "|".join(re.escape(label) for label in sorted(labels, key=len, reverse=True))
+    by_letters = {label.replace(" ", ""): label for label in labels}
+    spellings = (re.escape(label).replace("\\ ", " *") for label in sorted(labels, key=len, reverse=True))
+    longest_first = "|".join(spellings)
     pattern = rf"(?<![\w.])`?({longest_first})`?(?![\w.:\[(])|(?<![\w.])([^\W\d][^\s,=+*/-]*)"
 
     def stand_in(match: re.Match[str]) -> str:
         if match[2]:
             raise FormulaError(f"{match[2]!r} is not among the params.{suggestion(match[2], labels)}")
-        return used.setdefault(match[1], f"b{len(used)}")
+        return used.setdefault(
+            match[1] if match[1] in labels else by_letters[match[1].replace(" ", "")], f"b{len(used)}"
+        )
 
     plain = re.sub(pattern, stand_in, text)
     plain = re.sub(r"(?<![\w.])\d+\.?\d*[eE][-+]?\d+", lambda m: np.format_float_positional(float(m[0])), plain)
     plain = re.sub(r"(^|[=,(])\s*-", r"\1 0 -", plain)
+    chains = [restriction.split("=") for restriction in plain.split(",")]  # a = b = c is two restrictions
+    plain = ", ".join(" = ".join(sides[i : i + 2]) for sides in chains for i in range(max(len(sides) - 1, 1)))
     try:
         parsed = LinearConstraints.from_spec(plain, variable_names=list(used.values()))
-    except (FormulaicError, RuntimeError, TypeError, ValueError, KeyError):
+    except (FormulaicError, RuntimeError, TypeError, ValueError, KeyError, ZeroDivisionError):
         parsed = None
     if parsed is None or not used:
         raise FormulaError(f"Cannot read {text!r} as linear restrictions. Write them as 'a = 0, b - 2 * c = 1'.")

@@ -85,6 +85,7 @@ class Vocabulary:
             else:
                 notes.append(f"{term.label} was dropped: a factor in it has a single level.")
         of_residuals: _Learnt = {}
+        present |= {term.identity for group in groups for term in group}
         for term in (term for group in groups for term in group):
             if term.smooth:
                 options = self.options[term.smooth]
@@ -93,7 +94,7 @@ class Vocabulary:
                 residual = (residuals or {}).get(term.smooth.argument) if term.is_control else None
                 part, basis, learnt = self._basis(term.smooth, options, residual, of_residuals)
                 notes += learnt
-                specs += self._curves(term, part, basis, options)
+                specs += self._curves(term, part, basis, options, present)
         width = sum(prod(part.width for part in spec.parts) - bool(spec.smooth) for spec in specs)
         _check_width("The formula", width)
         if width >= self.frame.n:
@@ -138,25 +139,30 @@ class Vocabulary:
             learnt[key] = BasisPart(variable, basis.functions, low, high, whole), basis, notes
         return learnt[key]
 
-    def _curves(self, term: ParsedTerm, part: BasisPart, basis: Basis, options: SmoothOptions) -> Iterator[TermSpec]:
+    def _curves(
+        self, term: ParsedTerm, part: BasisPart, basis: Basis, options: SmoothOptions, present: set[Any]
+    ) -> Iterator[TermSpec]:
         """One term for each column that the smooth is multiplied by, each with its own smoothing parameter."""
         assert term.smooth
         _check_width(term.label, basis.width * prod(self._part(f, True).width for f in term.factors))
         varying = bool(term.factors) and not term.is_control and not self._one_curve_per_level(term)
         smooth = Smooth(basis, options.sp, constant=varying, control=term.is_control)
-        for columns in product(*(self._single_columns(factor) for factor in term.factors)):
+        # Beside the same smooth without it, a categorical factor's curves are departures from its first level's.
+        margins = {f: replace(term, factors=tuple(set(term.factors) - {f})).identity in present for f in term.factors}
+        for columns in product(*(self._single_columns(factor, margins[factor]) for factor in term.factors)):
             tail = "".join(f":{f.label}{c.suffixes[0]}" for f, c in zip(term.factors, columns, strict=True))
             powers = [f"[{d + 1}]" for d in range(options.degree or 0)] if options.degree != 1 else [""]
             labels = tuple(term.smooth.label + power + tail for power in powers)
             yield TermSpec(term.smooth.label + tail, labels, (part, *columns), term, smooth)
 
-    def _single_columns(self, expr: Expr) -> list[Part]:
+    def _single_columns(self, expr: Expr, reduced: bool) -> list[Part]:
         variable = self.variables[expr]
         if variable.is_boolean:
             return [Part(variable, ("",), np.array([variable.levels], dtype=float))]
         if variable.levels is not None:
             rows = np.eye(len(variable.levels))
-            return [Part(variable, (f"[{level}]",), rows[i : i + 1]) for i, level in enumerate(variable.levels)]
+            suffixes = [f"[{'T.' * reduced}{level}]" for level in variable.levels]
+            return [Part(variable, (suffixes[i],), rows[i : i + 1]) for i in range(reduced, len(rows))]
         if len(variable.suffixes) == 1:
             return [self._part(expr, False)]
         return [Part(variable, (suffix,), columns=slice(i, i + 1)) for i, suffix in enumerate(variable.suffixes)]

@@ -104,7 +104,9 @@ def smooth_test(
     root = np.linalg.cholesky(classical[np.ix_(order, order)])
     rotation = solve_triangular(root, np.eye(len(order)), lower=True)
     spread = rotation @ cov[np.ix_(order, order)] @ rotation.T
-    error = np.sqrt(np.maximum(spread.diagonal(), 1e-300))
+    if not (spread.diagonal() > 0).all():
+        raise IdentificationError(f"'{null}' cannot be tested: the residuals do not vary, or other terms span these.")
+    error = np.sqrt(spread.diagonal())
     weights = 1 / np.asarray(ranks)[order]
     t = rotation @ values[order] / error
     df = weights.sum() ** 2 / (weights @ (spread / np.outer(error, error)) ** 2 @ weights)

@@ -8,8 +8,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
+import numpy as np
+
 from nonsep._typing import Array
-from nonsep.errors import Caution, NonsepError, NonsepWarning, check_choice, suggests_keywords
+from nonsep.errors import Caution, DataError, NonsepError, NonsepWarning, check_choice, suggests_keywords
 from nonsep.formula.expressions import Scope
 from nonsep.formula.grammar import Formula, parse
 from nonsep.formula.sample import cluster_codes
@@ -38,6 +40,8 @@ class Model(ABC):
         )
         self._sample = self._vocabulary.sample
         self._y = self._vocabulary.numbers(parsed.outcome, "the outcome")
+        if np.ptp(self._y) == 0:
+            raise DataError(f"The outcome {parsed.outcome.label} is constant, so there is nothing to explain.")
         self._outcome = parsed.outcome.label
         self._names: list[str] = []
         self._prepare()

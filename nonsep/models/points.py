@@ -13,6 +13,7 @@ from nonsep.errors import Caution, DataError, NonsepError, listing, suggestion
 from nonsep.formula.columns import Column, Source
 from nonsep.formula.frame import Frame
 from nonsep.formula.spec import DesignSpec
+from nonsep.formula.variables import Variable
 from nonsep.report.cells import FLAG
 from nonsep.report.frames import label
 
@@ -120,6 +121,23 @@ def nudge(direction: Mapping[str, float], sample: Frame, at: Mapping[str, Array]
         room = np.minimum(x.std(), np.abs(at[name])) if x.min() > 0 else x.std()
         sizes.append(1e-5 * np.maximum(room, 1e-6 * x.std()) / abs(step))
     return np.min(np.broadcast_arrays(*sizes), axis=0)
+
+
+def require_slope(spec: DesignSpec, frame: Frame, name: str, h: Any) -> None:
+    """Refuse a derivative where a term jumps: a difference over the jump would not shrink with the step."""
+    variables = {part.variable for term in spec.terms for part in term.parts if name in part.inputs}
+    for variable in variables:
+        if not isinstance(variable, Variable) or not variable.inputs <= frame.columns.keys():
+            jumps = getattr(variable, "levels", None) is not None
+        elif not (jumps := variable.levels is not None) and not variable.expression.column:
+            x = frame.columns[name].values
+            wide, narrow = (
+                np.abs(variable.values(frame.assign({name: x + d})) - variable.values(frame.assign({name: x - d})))
+                for d in (h, h / 8)
+            )
+            jumps = bool((narrow > 0.5 * wide + 1e-9 * np.abs(variable.values(frame)).max()).any())
+        if jumps:
+            raise NonsepError(f"{variable.label} jumps as {name} moves, so there is no derivative. Give step= instead.")
 
 
 def beyond_data(sample: Frame, frames: list[Frame]) -> tuple[Array, tuple[str, ...]]:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from nonsep._typing import Array
-from nonsep.errors import Caution, announce, check_choice, suggests_keywords
+from nonsep.errors import Caution, IdentificationError, NonsepError, announce, check_choice, suggests_keywords
 from nonsep.formula.restrictions import describe, read_restrictions
 from nonsep.inference import bootstrap, hypothesis
 from nonsep.inference.components import Components
@@ -24,6 +24,7 @@ from nonsep.inference.sampling import Sampling
 from nonsep.inference.uncertainty import PLAIN, ROBUST, Linearized, Resampled, both
 from nonsep.report.compare import Column
 from nonsep.report.table import Table
+from nonsep.smoothing.linalg import independent_columns
 
 R = TypeVar("R", bound="Results")
 WILD_NOTE = (
@@ -150,7 +151,15 @@ class Results(ABC):
     def wald_test(self, r_matrix: Any) -> HypothesisTest:
         """Test linear restrictions jointly. They are written as for `t_test`."""
         tested = self.t_test(r_matrix)
-        cov = tested._uncertainty.cov(PLAIN)
+        cov, (matrix, values) = tested._uncertainty.cov(PLAIN), read_restrictions(r_matrix, list(self._index))
+        rank = np.linalg.matrix_rank(matrix)
+        if np.linalg.matrix_rank(np.c_[matrix, values / max(np.abs(values).max(), 1e-300)]) > rank:
+            raise NonsepError("The restrictions contradict one another.")
+        if independent_columns(cov).sum() < rank:
+            raise IdentificationError(
+                "These restrictions cannot be tested jointly: their covariance is singular. There are too few clusters "
+                "or draws for so many, or one is on a coefficient that is fixed."
+            )
         return hypothesis.wald_test(", ".join(tested.index), tested.effect - tested._null, cov, self._df[PLAIN])
 
     @suggests_keywords

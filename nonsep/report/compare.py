@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, ValuesView
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nonsep.errors import NonsepError, check_choice, check_integer, suggestion, suggests_keywords
+from nonsep.errors import NonsepError, check_choice, check_integer, listing, suggestion, suggests_keywords
 from nonsep.report.cells import DEFAULT_STARS, FLAG, Latex, Number, Section, Span, count, number, percent
 from nonsep.report.cells import stars as star_text
 from nonsep.report.frames import label
@@ -94,7 +94,11 @@ def summary_col(
         check_choice("stat", stat, _BRACKETS)
     items, names = _named(results, model_names)
     columns = [_column(item, alpha) for item in items]
-    levels = sorted(DEFAULT_STARS if stars is True else stars or (), reverse=True)
+    levels = [] if stars is False else sorted(np.ravel(DEFAULT_STARS if stars is True else stars or ()), reverse=True)
+    if len(along := {column.frame.index.name for column in columns} - {None}) > 1:
+        raise NonsepError(
+            f"The columns run along different variables ({listing(sorted(along))}). Make a table for each."
+        )
     footer_rows = _footer(items, columns, footer)
     everything = list(dict.fromkeys(key for column in columns for key in column.frame.index))
     if all(isinstance(key, int | float) for key in everything):
@@ -104,7 +108,8 @@ def summary_col(
     rows = [key for key in dict.fromkeys([*first, *rows]) if key in rows and key not in unwanted]
     if not rows:
         raise NonsepError("No rows are left to show. Check keep and drop.")
-    labels = labels or {}
+    if not isinstance(labels := labels or {}, Mapping):
+        raise NonsepError("labels must be a dict from a row's name to its label.")
 
     body: list[list[str]] = []
     for key in rows:
@@ -136,7 +141,7 @@ def _named(results: Any, model_names: Sequence[str] | None) -> tuple[list[Any], 
     if isinstance(results, Mapping):
         items, names = (list(results.values()), [name if isinstance(name, Latex) else str(name) for name in results])
     else:
-        items = list(results) if isinstance(results, list | tuple) else [results]
+        items = list(results) if isinstance(results, list | tuple | ValuesView) else [results]
         names = [f"({i + 1})" for i in range(len(items))]
     if not items or (model_names is not None and len(model_names) != len(items)):
         raise NonsepError("summary_col needs at least one result, and as many model_names as results.")
@@ -167,7 +172,7 @@ def _column(item: Any, alpha: float) -> Column:
 
 def _matching(wanted: Iterable[Any], keys: list[Any], option: str) -> list[Any]:
     found = []
-    for name in [wanted] if isinstance(wanted, str) else wanted:
+    for name in [wanted] if isinstance(wanted, str | int | float) else wanted:
         matches = [key for key in keys if key == name or (str(key).startswith(f"{name}[") and "]:" not in str(key))]
         if not matches:
             raise NonsepError(f"{option} names {name!r}, which is not a row.{suggestion(name, keys)}")
@@ -188,7 +193,7 @@ def _cells(column: Column, key: Any, digits: int, levels: Sequence[float], stat:
 
 
 def _footer(items: list[Any], columns: list[Column], footer: Any) -> dict[str, list[Any]]:
-    if footer is False:
+    if footer is False or footer is None:
         return {}
     names = dict.fromkeys(name for column in columns for name, value in column.footer.items() if value is not None)
     rows = {name: [column.footer.get(name) for column in columns] for name in names}

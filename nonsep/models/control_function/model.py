@@ -64,7 +64,13 @@ class ControlFunction(Model):
         first = None
         if self._stages:
             first = fit_first_stages(self._roles.endogenous, self._stages, self._vocabulary, sampling, method)
-        results = self._second_stage(self._parsed.terms, first, sampling, method, notes)
+        idle = {name for regressor in (first.redundant if first else ()) for name in regressor.names}
+        terms = [
+            term
+            for term in self._parsed.terms
+            if not (term.is_control and term.smooth and term.smooth.argument in idle)
+        ]
+        results = self._second_stage(terms, first, sampling, method, notes)
         announce(results.notes)
         return results
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from nonsep._typing import Array
-from nonsep.errors import Caution, IdentificationError, NonsepError, listing
+from nonsep.errors import Caution, IdentificationError, NonsepError, check_between, listing
 from nonsep.formula.frame import Frame
 from nonsep.formula.terms import ParsedTerm
 from nonsep.inference.estimates import Estimates, Presentation
@@ -23,7 +23,7 @@ from nonsep.models.gam import checks, effects, summary
 from nonsep.models.gam.anova import anova
 from nonsep.models.gam.queries import Query, numeric_regressor
 from nonsep.models.gam.results import GAMResults
-from nonsep.models.points import nudge, read_numbers
+from nonsep.models.points import few_values, nudge, require_slope
 from nonsep.report.table import Table
 from nonsep.smoothing.design import Computed, Term
 
@@ -73,7 +73,8 @@ class ControlFunctionResults(GAMResults):
         Parameters
         ----------
         step : float, optional
-            The change in the regressor. By default the effect is the derivative.
+            The change in the regressor. By default the effect is the derivative, or for a regressor with two
+            values, the slope between them.
         of : str, optional
             The column that changes. By default each endogenous regressor, one to a row.
         """
@@ -81,14 +82,17 @@ class ControlFunctionResults(GAMResults):
         shifts, notes = {}, []
         for name in (numeric_regressor(name, self._spec, self._frame) for name in names):
             x = self._frame.columns[name].values
-            if step is None:
-                h = float(nudge({name: 1.0}, self._frame, {name: x.min()}))
-                shifts[name] = [(0.5 / h, h), (-0.5 / h, -h)]
-            else:
-                size = float(read_numbers(step, "step")[0])
-                shifts[name] = [(1.0, size), (-1.0, 0.0)]
+            if step is not None:
+                size = check_between("step", step, -np.inf, np.inf)
+                shifts[name] = [(1.0, 1, size), (-1.0, 1, 0.0)]
                 if (beyond := np.mean((x + size > x.max()) | (x + size < x.min()))) > 0.05:
                     notes.append(Caution(f"That step takes {beyond:.0%} of people beyond the range of {name}."))
+            elif (pair := few_values(x, 2)) is not None:
+                shifts[name] = [(1 / np.ptp(pair), 0, pair[1]), (-1 / np.ptp(pair), 0, pair[0])]
+            else:
+                h = float(nudge({name: 1.0}, self._frame, {name: x.min()}))
+                require_slope(self._spec, self._frame, name, h)
+                shifts[name] = [(0.5 / h, 1, h), (-0.5 / h, 1, -h)]
         effect = effects.at_own_values(self._spec, self._regression, self._frame, shifts)
         title = "Average derivative" if step is None else f"Average effect of a step of {step:g}"
         return self._reported_effect(effect, pd.Index(names), Presentation("Average effect", title, tuple(notes)))
@@ -208,7 +212,7 @@ class ControlFunctionResults(GAMResults):
 
     @property
     def _endogenous_columns(self) -> list[str]:
-        return [name for regressor in self._model._roles.endogenous for name in sorted(regressor.columns)]
+        return list(dict.fromkeys(name for e in self._model._roles.endogenous for name in sorted(e.columns)))
 
     @property
     def _subject(self) -> str:

@@ -51,6 +51,10 @@ class _Reader:
                 "The formula has instruments but no control function, so they would do nothing. Add + cf(v) "
                 "before the bar; + cf(v, degree=1) gives two-stage least squares."
             )
+        if not formula.intercept:
+            raise FormulaError(
+                "A control function needs an intercept, or the constant acts as an instrument. Remove the 0 or -1."
+            )
         if not scope.is_column("v") and any(RESIDUAL in term.regressors for term in formula.terms):
             raise FormulaError("The residual v enters only through cf(). For a linear term write cf(v, degree=1).")
         self.own = [term for term in formula.terms if not term.is_control]
@@ -133,7 +137,8 @@ class _Reader:
             if len(b := self.scope.bind(e).inputs) == 1
             for n in b
         }
-        return (columns - alone) or columns
+        named = {self.scope.bind(e).column for stage in self.formula.stages for e in stage.endogenous}
+        return (columns - (alone - named)) or columns
 
     def _residual_names(self, columns: dict[Expr, frozenset[str]]) -> dict[Expr, tuple[Expr, ...]]:
         names: dict[Expr, tuple[Expr, ...]] = dict.fromkeys(columns, ())
@@ -189,11 +194,11 @@ class _Reader:
             and not (term.smooth and not term.factors and self.columns([term]) in replaced)
         ]
         controls = self.columns(exogenous)
-        if all(len(used := self.columns([term])) == 1 and used[0] in controls for term in excluded):
+        if own := [t.label for t in excluded if len(used := self.columns([t])) == 1 and used[0] in controls]:
             self.notes.append(
                 Caution(
-                    f"The instruments of {expr.label} are all functions of a control, so identification rests on "
-                    "functional form."
+                    f"{listing(own)} is a function of a control, and is used as an instrument for {expr.label}. That "
+                    "identifies by functional form. To make it a control, put it before the bar too."
                 )
             )
         return (*repeated, *inherited), tuple(excluded)

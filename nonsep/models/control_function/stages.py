@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -44,6 +45,7 @@ class FirstStages:
     regressions: dict[str, Regression]
     pooled: Instruments
     diagnostics: pd.DataFrame
+    redundant: tuple[Endogenous, ...]  # whose residuals are combinations of the others'
     notes: tuple[str, ...]
 
 
@@ -95,8 +97,14 @@ def fit_first_stages(
                     "data support a linear effect at best, and not a curve."
                 )
             )
+    redundant = tuple(compress(endogenous, ~independent_columns(pooled.residual_products)))
+    notes += [
+        f"The residual of {e.expr.label} is a combination of the other residuals, so its control functions were "
+        "dropped."
+        for e in redundant
+    ]
     keyed = {regressor.key: regression for regressor, regression in zip(endogenous, regressions, strict=True)}
-    return FirstStages(keyed, pooled, diagnostics, tuple(notes))
+    return FirstStages(keyed, pooled, diagnostics, redundant, tuple(notes))
 
 
 def _check_alone(regressor: Endogenous, instruments: Instruments, regression: Regression) -> None:
@@ -123,9 +131,7 @@ def _check_jointly(diagnostics: pd.DataFrame, pooled: Instruments) -> None:
             f"{count} endogenous regressors ({names}) need at least {count} excluded instruments, and there "
             f"{'is' if pooled.count == 1 else 'are'} {pooled.count}. Add instruments."
         )
-    exactly = not all(
-        independent_columns(m).all() for m in (pooled.effects.T @ pooled.effects, pooled.residual_products)
-    )
+    exactly = not independent_columns(pooled.effects.T @ pooled.effects).all()
     if exactly or ((diagnostics["f_stat"] > WEAK).all() and pooled.underidentification_pvalue > 0.01):
         raise IdentificationError(
             f"The instruments move {names} in one direction only, so their effects cannot be told apart. Add an "
@@ -162,18 +168,21 @@ def check_support(regressor: Endogenous, spec: DesignSpec, outcome: Regression, 
                 f"{term.name} is collinear with the other terms, so the effect of {name} is not identified. The "
                 "instruments take too few values for this model: use cf(v, degree=1), or fewer terms."
             )
-    linear = len(controls) == 1 and len(controls[0].labels) == 1
+    linear = len(controls) <= 1 and all(len(term.labels) == 1 for term in controls)
     if not linear and few_values(outcome.stages[regressor.key].y, 2) is not None:
         notes.append(
             f"{name} is binary, so its residual cannot be independent of the instruments. Only cf(v, degree=1), "
             "which is two-stage least squares, is justified. For effects that differ between people, use MTE."
         )
     columns = frozenset().union(*(vocabulary.inputs(term) for term in regressor.excluded))
-    curved = any(t.is_spline and t.basis.inputs & regressor.columns for t in spec.terms)
+    own = [term for term in spec.terms if term.inputs and term.inputs <= regressor.columns]
+    curved = sum(len(term.labels) for term in own) > 1 or any(
+        term.is_spline and term.basis.inputs & regressor.columns for term in spec.terms
+    )
     if curved and len(columns) == 1 and few_values(vocabulary.frame.columns[min(columns)].codes, 2) is not None:
         notes.append(
             f"The only instrument for {name}, {min(columns)}, is binary. It identifies an average effect, not a "
-            f"curve: the shape of s({name}) rests on the additive form of the model. Enter {name} linearly for "
+            f"curve: the shape in {name} rests on the additive form of the model. Enter {name} linearly for "
             "what the instrument alone supports."
         )
     return [Caution(note) for note in notes]

@@ -27,6 +27,7 @@ from nonsep.smoothing.bases import cubic_regression, quantile_knots
 from nonsep.smoothing.design import Coded, Computed, Design, Expansion, Factor, Term, Values, generated, kronecker
 from nonsep.smoothing.linalg import generalized_inverse
 
+Shifts = Sequence[tuple[float, int, float]]  # a sign, and a regressor set to own · x + shift
 Signed = Sequence[tuple[Any, Frame]]  # an effect is a signed sum of the regression function at sets of points
 
 
@@ -160,9 +161,7 @@ def at_points(
     return Effect(regression, direct, averaged, over)
 
 
-def at_own_values(
-    spec: DesignSpec, regression: Regression, sample: Frame, shifts: Mapping[str, Sequence[tuple[float, float]]]
-) -> Effect:
+def at_own_values(spec: DesignSpec, regression: Regression, sample: Frame, shifts: Mapping[str, Shifts]) -> Effect:
     """For each regressor, the sample mean of a signed sum of the regression function, shifted from its own values."""
     averaged = [
         (_recomputed(term, sample, partial(_shifted, name, shifts[name])), np.eye(len(shifts))[:, [i]], span)
@@ -175,8 +174,8 @@ def at_own_values(
     )
 
 
-def _shifted(name: str, shifts: Sequence[tuple[float, float]], block: Frame) -> Signed:
-    return [(sign, block.assign({name: block.columns[name].values + shift})) for sign, shift in shifts]
+def _shifted(name: str, shifts: Shifts, block: Frame) -> Signed:
+    return [(sign, block.assign({name: own * block.columns[name].values + shift})) for sign, own, shift in shifts]
 
 
 def _set_to(points: Signed, block: Frame) -> Signed:

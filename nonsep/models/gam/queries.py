@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from nonsep._typing import Array
 from nonsep.errors import DataError, NonsepError, check_choice
@@ -14,7 +15,16 @@ from nonsep.formula.columns import Column
 from nonsep.formula.frame import Frame
 from nonsep.formula.spec import DesignSpec
 from nonsep.models.gam.effects import Signed
-from nonsep.models.points import beyond_data, default_points, is_frame, nudge, read_numbers, read_points, regressors
+from nonsep.models.points import (
+    beyond_data,
+    default_points,
+    is_frame,
+    nudge,
+    read_numbers,
+    read_points,
+    regressors,
+    require_slope,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +58,9 @@ def read_query(
     derivative: bool = False,
 ) -> Query:
     """`default` is called for the regressor to vary, when the arguments do not say which."""
-    points = read_points(at, regressors(spec, sample)) if is_frame(at) else None
+    names = regressors(spec, sample)
+    is_row = isinstance(at, pd.Series) and len(at) > 0 and all(label in sample.columns for label in at.index)
+    points = read_points(at, names) if is_frame(at) or is_row else None
     if isinstance(step, Mapping):
         if of is not None:
             raise NonsepError("A dict for step already names the regressors. Leave out of=.")
@@ -85,6 +97,8 @@ def read_query(
     outside, notes = beyond_data(sample, [points] if derivative else [frame for _, frame in signed])
     if derivative:
         h = nudge(direction, sample, here)
+        for name, size in direction.items():
+            require_slope(spec, points, name, h * size)
         signed = [(0.5 / h, moved(h)), (-0.5 / h, moved(-h))]
         change = (
             f"{change}, as a derivative"

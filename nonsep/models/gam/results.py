@@ -30,6 +30,7 @@ from nonsep.models.redundancy import Reported, extrapolation_notes
 from nonsep.report import plots
 from nonsep.report.cells import FLAG
 from nonsep.report.table import Table
+from nonsep.smoothing.regression import Projection
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -133,7 +134,7 @@ class GAMResults(Predicting):
 
         `at` and `of` are as for `ate`.
         """
-        query = self._query(at, None, of, False)
+        query = read_query(self._spec, self._frame, self._default_regressor, at, None, of)
         return self._effect("ASF", f"Average structural function of {self._model.endog_names}", query, control=False)
 
     def ate(self, at: Any = None, *, step: Any = 1, of: str | None = None, derivative: bool = False) -> Estimates:
@@ -184,11 +185,14 @@ class GAMResults(Predicting):
     def _mean_square(self) -> float:
         return float(np.average(self._regression.residuals**2, weights=self._sampling.weights))
 
-    @property
+    @cached_property
     def _has_constant(self) -> bool:
-        """An intercept, or a full set of dummies in its place."""
-        ordinary = (term for term in self._spec.terms if not term.smooth)
-        return any(all(getattr(part, "table", None) is not None for part in term.parts) for term in ordinary)
+        """An intercept, or terms that add up to one."""
+        design = self._regression.design
+        return (
+            design.has_intercept
+            or np.abs(Projection(design, self._sampling.weights).residuals(np.ones(design.n))).max() < 1e-6
+        )
 
     @cached_property
     def _influence(self) -> Influence:
@@ -258,7 +262,8 @@ class GAMResults(Predicting):
         """The variable that multiplies a control function, or else the first smooth's, or else the only one."""
         terms = self._spec.terms
         numeric = [name for name in regressors(self._spec, self._frame) if self._frame.columns[name].is_numeric]
-        interacted = {name for t in terms if t.source.is_control for part in t.parts[1:] for name in part.inputs}
+        controls = [term for term in self._model._parsed.terms if term.is_control]  # the same for every nested fit
+        interacted = {name for term in controls for name in self._model._vocabulary.inputs(term)}
         smooth = [t.basis.inputs for t in terms if t.smooth and not t.source.is_control]
         for candidates in (interacted & set(numeric), *smooth[:1], numeric):
             if len(candidates) == 1:
@@ -266,6 +271,8 @@ class GAMResults(Predicting):
         raise NonsepError(f"Say which regressor changes, with of=. The numeric ones are {listing(numeric)}.")
 
     def _query(self, at: Any, step: Any, of: str | None, derivative: bool) -> Query:
+        if step is None:
+            raise NonsepError("step must be a number. For the slope at a point, pass derivative=True.")
         return read_query(self._spec, self._frame, self._default_regressor, at, step, of, derivative)
 
     def _effect(

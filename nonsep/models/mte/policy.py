@@ -16,7 +16,7 @@ from nonsep.formula.frame import Frame, read_frame
 from nonsep.formula.sample import Sample
 from nonsep.models.mte.effects import Population
 from nonsep.models.mte.weighting import Below, Weighting
-from nonsep.models.points import is_frame, nudge, regressors
+from nonsep.models.points import is_frame, nudge, regressors, require_slope
 from nonsep.models.redundancy import extrapolation_notes
 from nonsep.models.selection.stage import ChoiceStage
 
@@ -59,6 +59,7 @@ def read_shift(shift: str, sample: Sample, stage: ChoiceStage, covariates: froze
     if shift not in numeric:
         return Policy(lambda people, _: people.marginal(shift == "proportional"))
     h = 10 * float(nudge({shift: 1.0}, sample.frame, {shift: sample.frame.columns[shift].values.min()}))
+    require_slope(stage.spec, sample.frame, shift, h)
 
     def weighting(people: Population, frame: Frame) -> Weighting:
         return people.between(*(stage.design(frame.assign({shift: frame.columns[shift].values + d})) for d in (-h, h)))

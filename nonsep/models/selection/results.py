@@ -18,7 +18,7 @@ from nonsep.inference.estimates import Estimates, Presentation
 from nonsep.inference.hypothesis import HypothesisTest, tests_section
 from nonsep.inference.influence import Influence, of_deviations
 from nonsep.inference.uncertainty import Linearized, both
-from nonsep.models.points import broadcast, few_values, nudge, regressors
+from nonsep.models.points import broadcast, few_values, nudge, regressors, require_slope
 from nonsep.models.prediction import Predicting
 from nonsep.models.redundancy import extrapolation_notes
 from nonsep.models.results import Results
@@ -150,6 +150,7 @@ class ChoiceResults(Predicting):
                     yield name, label, [(1.0, as_in_row(name, row)), (-1.0, as_in_row(name, base))]
             elif name not in stepwise:
                 h = float(nudge({name: 1.0}, frame, {name: column.values.min()}))
+                require_slope(spec, frame, name, h)
                 yield name, name, [(0.5 / h, moved(name, h)), (-0.5 / h, moved(name, -h))]
 
     @cached_property
