@@ -85,7 +85,8 @@ def test_any_dtype_gives_the_same_fit(name, form, tmp_path):
     assert_allclose(fit.predict(converted), plain.predict(data), atol=1e-6)
     if name == "MTE":
         policy = (lambda d: d.with_columns(d["z"] + 1)) if form == "polars" else (lambda d: d.assign(z=d["z"] + 1))
-        assert_allclose(fit.prte(policy).params, plain.prte(data.assign(z=data["z"] + 1)).params)
+        for at in (None, {"g": "b", "x": 1}):
+            assert_allclose(fit.prte(policy, at).params, plain.prte(data.assign(z=data["z"] + 1), at).params)
 
 
 @every_model

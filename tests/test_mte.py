@@ -207,3 +207,37 @@ def test_the_three_tests():
 def test_an_option_is_never_ignored(mte, options, message):
     with pytest.raises(ns.NonsepError, match=message):
         mte.model.fit(**options)
+
+
+@ignore_cautions
+@pytest.mark.parametrize("options", METHODS, ids=str)
+def test_a_covariates_origin_does_not_matter(selection, options):
+    near, far = (
+        ns.MTE(selection.formula, selection.data.assign(x=selection.data["x"] + c)).fit(**options) for c in (0, 2000)
+    )
+    assert_allclose(far.effects().summary_frame(), near.effects().summary_frame(), atol=1e-4)
+
+
+@ignore_cautions
+def test_a_policy_that_depends_on_covariates_sees_them_as_they_are_set(selection, mte):
+    def means_tested(data):
+        return data.assign(z=data["z"] + 0.5 * (data["x"] > 0))
+
+    assert_allclose(mte.prte(means_tested, {"x": 1}).summary_frame(), mte.prte(shift, {"x": 1}).summary_frame())
+    with pytest.raises(ns.IdentificationError, match="moves nobody"):
+        mte.prte(means_tested, {"x": -1})
+    small = mte.prte(lambda d: d.assign(x=d["x"] + 1e-4), {"x": 1})
+    assert_allclose(small.params, mte.mprte("x", {"x": 1}).params, atol=1e-3)
+    with pytest.raises(ns.NonsepError, match="as a function"):
+        mte.prte(selection.data.assign(x=selection.data["x"] + 1), {"x": 1})
+
+
+@ignore_cautions
+@pytest.mark.parametrize(
+    "options",
+    [{"choice": "linear", "method": "two-step"}, {"method": "local", "approach": "separate", "trim": 0.2}],
+    ids=str,
+)
+def test_scores_at_an_edge_do_not_inflate_standard_errors(selection, options):
+    fit = ns.MTE(selection.formula, selection.data).fit(**options)
+    assert_allclose(fit.effects().bse, fit.bootstrap(40, seed=0).effects().bse, rtol=0.45)

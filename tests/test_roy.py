@@ -88,6 +88,11 @@ def test_limited_support_gives_the_bounds_of_equations_2_7_and_2_8():
         assert fit.mean_return_bounds()["upper"] == np.inf
     lower, upper = fit.mean_return_bounds(limits=(-5, 8))
     assert -5 < lower < -advantage.mean() < upper < 8
+    analytic, drawn = (f.mean_return_bounds(limits=(-50, 50), alpha=0.05) for f in (fit, fit.bootstrap(60, seed=0)))
+    assert analytic["ci_upper"] - analytic["upper"] == pytest.approx(drawn["ci_upper"] - drawn["upper"], rel=0.3)
+    assert analytic["ci_upper"] - analytic["upper"] > 0.5  # most of it from the mass of the tail
+    with pytest.raises(ns.DataError, match="contradicts those limits"):
+        fit.mean_return_bounds(limits=(2, 3))
     assert fit.returns_quantiles([0.99])["upper"].item() == np.inf
     with pytest.raises(ns.IdentificationError, match="range of the scores"):
         fit.mte([0.001])

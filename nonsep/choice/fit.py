@@ -38,8 +38,11 @@ class Choice:
 
     def total_gradient(self, design: Design, weights: Array) -> Array:
         """The derivative of ``weights @ score(design)``."""
-        start = np.zeros(len(self.link.params) + design.width)
-        return sum((self.gradient(design, rows)[1].total(weights[rows]) for rows in design.blocks()), start)
+        total = np.zeros(len(self.link.params) + design.width)
+        for rows in design.blocks():
+            probability, gradient = self.gradient(design, rows)
+            total += gradient.total(weights[rows] * ((probability > 0) & (probability < 1)))  # unless clipped
+        return total
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,6 +58,8 @@ def curves(ax: Any, frames: Mapping[str, pd.DataFrame]) -> None:
             marker="o" * (len(x) < 2) or None,
         )
         band(ax, x, frame["ci_lower"], frame["ci_upper"])
+        # A bias-robust band surrounds an undersmoothed fit, which explains why the estimate is off its centre.
+        ax.plot(x, (frame["ci_lower"] + frame["ci_upper"]) / 2, color="white", linewidth=1, zorder=1.5)
 
 
 def band(ax: Any, x: Array, lower: Any, upper: Any) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,12 @@ class Bins:
     def interpolate(self, values: Array) -> Array:
         """Values on the grid, at each row."""
         return values.take(self.left) + self.share * np.diff(values).take(self.left)
+
+
+def weighted_quantiles(values: Array, weights: Array, shares: Any) -> Array:
+    """Quantiles that interpolate between the midpoints of each value's weight."""
+    order = np.flatnonzero(weights)[np.argsort(values[weights != 0])]
+    return np.interp(shares, (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum(), values[order])
 
 
 def quartic(bandwidth: float) -> Array:

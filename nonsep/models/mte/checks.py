@@ -40,8 +40,10 @@ def monotonicity(results: MTEResults, lower: float | None, p: Any) -> Hypothesis
     bound = float(results._model._y.min() if lower is None else read_numbers(lower, "lower")[0])
     low, high = results.support
     points = np.arange(1, 10) / 10 if p is None else read_shares(p, "p")
-    points = points[(low <= points) & (points <= high)]
-    if len(points) < (3 if p is None else 1):
+    inside = (low <= points) & (points <= high)
+    if p is not None and not inside.all():
+        raise IdentificationError(f"p must lie within the common support, [{low:.4g}, {high:.4g}].")
+    if len(points := points[inside]) < 3 and p is None:
         points = np.linspace(low, high, 7)[1:-1].round(3)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NonsepWarning)  # the fit has already said what the instrument supports

@@ -29,6 +29,12 @@ class Curves:
     def functions(self) -> Functions:
         return self.integral.derivative
 
+    def slope(self, weights: Array, u: Array) -> Array:
+        """A curve's slope. One that is interpolated on a grid has steps at its ends, which a difference spreads."""
+        if self.smooth.basis.kind != "grid":
+            return self.functions.derivative.curve(weights, u)
+        return (self.functions.curve(weights, u + 0.005) - self.functions.curve(weights, u - 0.005)) / 0.01
+
 
 @dataclass(frozen=True)
 class NormalQuantile:

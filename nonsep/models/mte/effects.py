@@ -101,10 +101,7 @@ class Population:
             if weighting.mass is not None:
                 margin = excess + curves.functions.curve(curve, weighting.score)
                 deviation += weighting.mass * margin
-                slope = (
-                    weighting.mass * curves.functions.derivative.curve(curve, weighting.score)
-                    + weighting.mass_rate * margin
-                )
+                slope = weighting.mass * curves.slope(curve, weighting.score) + weighting.mass_rate * margin
                 gradient += choice.total_gradient(self.design, weights * slope)
             return deviation / total, gradient / total
 

@@ -102,7 +102,9 @@ def two_step_influence(
 ) -> Influence:
     """The influence of ``bread @ design'W residual``, where the fitted values depend on the estimated score."""
     treated, inside = problem.choice.treated, problem.inside(score)
-    slope = problem.layout.slope(coef, score, treated) * inside
+    slope = problem.layout.slope(coef, score, treated) * (
+        inside & (score > 0) & (score < 1)
+    )  # a clipped score stays put
     spread = None
     if sampling.cov_type == "nonrobust":  # each arm has a variance of its own, and trimmed rows have none
         arms = treated.astype(np.intp) * problem.layout.separate

@@ -120,6 +120,10 @@ def _linear_map(
     layout, fit, slots = problem.layout, pilot.fit, len(problem.layout.slots)
     slopes = fit.free[fit.kept & (fit.free.owner >= 2) & (fit.free.owner < slots)].matrix  # less both intercepts
     slopes = _moved(slopes, pilot.problem.layout.columns, design, slots)
+    if not layout.separate:
+        # The smoother does not reproduce P exactly, so P is taken out first, or a covariate's origin would matter.
+        own = design.columns([0, 1])
+        slopes[own[1]] -= np.linalg.solve(gram[np.ix_(own, own)], gram[own] @ slopes)[1]
     bins = np.eye(design.width)[design.columns(range(slots, len(design.terms)))]
     level, slope = (
         block_diag(*m) for m in zip(*(local_polynomial(grid, c, bandwidth, degree) for c in counts), strict=True)
@@ -142,7 +146,8 @@ def _linear_map(
         gain = np.vstack([gradients[0], gradients, gradients[-1]])
         integrals = (curves.integral(grid).T + p * curves.means) @ gain
         matrix[0] = counts[0] @ (heights - integrals) / counts[0].sum()
-    matrix[columns.slices[slots]], matrix[columns.slices[1]] = gain, curves.means @ gain
+    matrix[columns.slices[slots]] = gain
+    matrix[columns.slices[1]] += curves.means @ gain
     matrix[0] -= design.shift @ beta
     return matrix, slopes.shape[1] + float(level.diagonal() @ np.concatenate(counts))
 

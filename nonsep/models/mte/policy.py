@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from nonsep.models.mte.weighting import Below, Weighting
 from nonsep.models.points import is_frame, nudge, regressors, require_slope
 from nonsep.models.redundancy import extrapolation_notes
 from nonsep.models.selection.stage import ChoiceStage
+from nonsep.smoothing.design import Design
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +33,11 @@ class Policy:
 
 def read_policy(policy: Any, sample: Sample, stage: ChoiceStage, covariates: frozenset[str], score: Array) -> Policy:
     """A function of the data, a counterfactual frame, or new scores."""
-    if callable(policy):
-        policy = policy(_sample_rows(sample, stage.spec.inputs))
+    function = policy if callable(policy) else None
+    if function:
+        policy = function(_sample_rows(sample, stage.spec.inputs, sample.frame))
     if is_frame(policy):
-        return _from_frame(policy, sample, stage, covariates)
+        return _from_frame(policy, function, sample, stage, covariates)
     if np.ndim(policy) != 1:
         raise NonsepError(
             "A policy is a function that returns the changed data, such data themselves, or an array of new scores."
@@ -85,26 +88,55 @@ def movement(weighting: Weighting, weights: Array) -> dict[str, float]:
     return {"share_moved": net, "moved_in": (gross + net) / 2, "moved_out": (gross - net) / 2}
 
 
-def _sample_rows(sample: Sample, inputs: frozenset[str]) -> Any:
-    """A copy of the user's own data, cut to the estimation sample. Narrow dtypes are widened against overflow."""
+def _sample_rows(sample: Sample, inputs: frozenset[str], frame: Frame) -> Any:
+    """The sample's rows of the user's own data, with covariates as in `frame`, and narrow dtypes widened."""
     data, source = sample.data, Source(sample.data)
     given = [name for name in inputs if name in source]
     if source.n != len(sample.kept) or not all(
         _same(source.column(n).take(sample.kept), sample.frame.columns[n]) for n in given
     ):
         raise DataError("The data have changed since the model was made. Make the model again.")
+    held = {name: np.asarray(frame.columns[name].values) for name in _held(sample, frame)}
     if isinstance(data, Mapping):
         data = pd.DataFrame({name: np.asarray(values) for name, values in data.items()})
     if not isinstance(data, pd.DataFrame):
-        return data.filter(sample.kept)
-    rows = data[sample.kept].copy()
+        return data.filter(sample.kept).with_columns(**{name: type(data[name])(v.tolist()) for name, v in held.items()})
+    rows = data[sample.kept].assign(**held)
     narrow = [
         name for name in given if name in rows and rows[name].dtype.kind in "iuf" and rows[name].dtype.itemsize < 8
     ]
     return rows.astype({name: np.float64 if rows[name].dtype.kind == "f" else np.int64 for name in narrow})
 
 
-def _from_frame(data: Any, sample: Sample, stage: ChoiceStage, covariates: frozenset[str]) -> Policy:
+def _held(sample: Sample, frame: Frame) -> list[str]:
+    """The covariates that ``at=`` has set."""
+    return [name for name, column in frame.columns.items() if column is not sample.frame.columns[name]]
+
+
+def _from_frame(data: Any, function: Any, sample: Sample, stage: ChoiceStage, covariates: frozenset[str]) -> Policy:
+    """`function`, if the data came from one, is applied afresh where covariates are set: it may depend on them."""
+    changed = _changes(data, sample, sample.frame, stage)
+
+    @cache
+    def after(frame: Frame) -> Design:
+        if function and _held(sample, frame):
+            own = _changes(function(_sample_rows(sample, stage.spec.inputs, frame)), sample, frame, stage)
+            return stage.design(frame.assign(own))
+        if clash := changed.keys() & set(_held(sample, frame)):
+            raise NonsepError(
+                f"Both the policy's data and at= set {listing(sorted(clash))}. Give the policy as a function."
+            )
+        return stage.design(frame.assign(changed))
+
+    notes = extrapolation_notes(stage.spec, sample.frame.assign(changed), after(sample.frame))
+    return Policy(
+        lambda people, frame: people.between(people.design, after(frame)),
+        (*_covariate_notes(list(changed), covariates), *notes),
+    )
+
+
+def _changes(data: Any, sample: Sample, before: Frame, stage: ChoiceStage) -> dict[str, Column]:
+    """The choice equation's columns that differ from `before`."""
     source = Source(data)
     new = read_frame(source, stage.spec.inputs, "The policy's data")
     if new.n not in (sample.n, len(sample.kept)):
@@ -116,14 +148,10 @@ def _from_frame(data: Any, sample: Sample, stage: ChoiceStage, covariates: froze
         raise DataError(
             "The policy's data have other row labels than the sample, or another order. Keep the rows as they were."
         )
-    changed = {name: c for name, c in new.take(rows).columns.items() if not _same(c, sample.frame.columns[name])}
+    changed = {name: c for name, c in new.take(rows).columns.items() if not _same(c, before.columns[name])}
     if lacking := [name for name, column in changed.items() if column.missing.any()]:
         raise DataError(f"The policy's data have missing values in {listing(lacking)}.")
-    after = sample.frame.assign(changed)
-    notes = _covariate_notes(list(changed), covariates) + tuple(
-        extrapolation_notes(stage.spec, after, stage.design(after))
-    )
-    return Policy(lambda people, frame: people.between(people.design, stage.design(frame.assign(changed))), notes)
+    return changed
 
 
 def _covariate_notes(changed: list[str], covariates: frozenset[str]) -> tuple[str, ...]:

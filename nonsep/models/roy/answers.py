@@ -18,6 +18,7 @@ from nonsep.models.points import read_numbers, read_shares, settings
 from nonsep.models.roy.estimator import State
 from nonsep.models.roy.returns import Returns
 from nonsep.smoothing.design import Design
+from nonsep.smoothing.kernel import weighted_quantiles
 
 if TYPE_CHECKING:
     from nonsep.models.roy.results import ExtendedRoyResults
@@ -113,45 +114,44 @@ def quantiles(results: ExtendedRoyResults, q: Any, treated: bool, alpha: float) 
         return np.interp(q, rising, grid, left=-np.inf, right=np.inf)
 
     weights = results._sampling.weights * (results._model._treated if treated else 1)
-    costs = results._design.predict(results._state.gamma)[weights > 0]
-    order, weights = np.argsort(costs), weights[weights > 0]
-    cumulative = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    costs = weighted_quantiles(results._design.predict(results._state.gamma), weights, q)
     columns = {
         "lower": inverse("upper"),
         "upper": inverse("lower"),
         "ci_lower": inverse("ci_upper"),
         "ci_upper": inverse("ci_lower"),
     }
-    return pd.DataFrame(
-        {**columns, "nonpecuniary": np.interp(q, cumulative, costs[order])}, pd.Index(q, name="quantile")
-    )
+    return pd.DataFrame({**columns, "nonpecuniary": costs}, pd.Index(q, name="quantile"))
 
 
 def mean_bounds(results: ExtendedRoyResults, limits: Any, negligible: float, alpha: float | None) -> pd.Series:
     returns = returns_of(results)
     check_between("negligible", negligible, -1e-300, 0.5)
-    low, high = (-np.inf, np.inf) if limits is None else np.array(limits, dtype=float)
-    (grid, cdf), mean_advantage = returns.table, np.average(returns.advantage, weights=returns.weights)
-    if not low < high:
+    limits = np.array([-np.inf, np.inf] if limits is None else limits, dtype=float)
+    if limits.shape != (2,) or not limits[0] < limits[1]:
         raise NonsepError("limits must be the smallest and the largest possible return, in that order.")
-    # Returns within the limits for everyone confine η to [low + max T, high + min T]; the looser mean T is used.
-    room = np.array([min(low + mean_advantage - grid[0], 0), max(high + mean_advantage - grid[-1], 0)])
-    tails = np.array([cdf[0], 1 - cdf[-1]])
-    slack = np.where(tails > negligible, np.maximum(tails, 1e-300) * room, 0)
-    if np.isinf(slack).any():
-        announce(
-            [
-                Caution(
-                    f"Choices reveal nothing about the lowest {tails[0]:.2%} and the highest {tails[1]:.2%} of η, so a "
-                    "bound on the mean return is infinite. Give limits= on returns, or use returns_quantiles()."
-                )
-            ]
+    # The least share of returns that the data put below the first limit, and above the second.
+    below, _, _, within = returns.ratio(lambda r, rows: r.cdf(np.clip(limits, -1e100, 1e100), False, rows))[0]
+    if (beyond := max(below, 1 - within) if np.isfinite(limits).any() else 0) > 0.05:
+        raise DataError(
+            f"The fit contradicts those limits: at least {beyond:.0%} of returns lie beyond one. Widen them."
         )
+    tails = np.array([returns.table[1][0], 1 - returns.table[1][-1]])
+    unbounded = np.where((tails > negligible) & np.isinf(limits), limits, 0)
+    note = (
+        f"Choices reveal nothing about the lowest {tails[0]:.2%} and the highest {tails[1]:.2%} of η, so a bound on "
+        "the mean return is infinite. Give limits= on returns, or use returns_quantiles()."
+    )
+    announce([Caution(note)] * bool(unbounded.any()))
+
+    def parts(returns: Returns, rows: Rows) -> tuple[Array, Array]:
+        return returns.mean(limits, rows)
+
     if alpha is None:
-        return pd.Series(returns.ratio(Returns.mean)[0] + slack, ["lower", "upper"])
-    row = averaged(results, "the mean return", lambda _: Returns.mean).summary_frame(alpha).iloc[0]
-    values = np.r_[row["estimate"] + slack, np.array([row["ci_lower"], row["ci_upper"]]) + slack]
-    return pd.Series(values, ["lower", "upper", "ci_lower", "ci_upper"])
+        return pd.Series(returns.ratio(parts)[0] + unbounded, ["lower", "upper"])
+    frame = averaged(results, "the mean return", lambda _: parts).summary_frame(alpha)
+    values = np.r_[frame["estimate"], frame["ci_lower"].iloc[0], frame["ci_upper"].iloc[1]]
+    return pd.Series(values + np.tile(unbounded, 2), ["lower", "upper", "ci_lower", "ci_upper"])
 
 
 def participation(results: ExtendedRoyResults, nonpecuniary: Any, gain: float, alpha: float) -> pd.DataFrame:

@@ -85,7 +85,7 @@ class ExtendedRoy(SelectionModel):
         choice : {"klein-spady", "mixture", "probit"}
             The estimator of the index. The first two leave the distribution of η free.
         exclude : str, optional
-            A covariate of earnings that is absent from G. That makes G much more precise.
+            A column of earnings whose coefficient in G is zero. That makes G much more precise.
         normalize : str, optional
             The continuous covariate whose coefficient in the index is ±1. By default the first in the formula
             that clearly moves the choice.
@@ -111,7 +111,9 @@ class ExtendedRoy(SelectionModel):
         stages = ThreeStages.of(problem, sampling.weights, stage.equation.fit.choice)
         self._check_sectors(stage, stages)
         notes += [*stage.notes, *weakness(strength, "the correction for selection")]
-        notes += [f"{exclude} is excluded from the non-pecuniary component."] * (exclude is not None)
+        notes += [f"The coefficient of {exclude} in the non-pecuniary component is fixed at zero."] * (
+            exclude is not None
+        )
         notes += [Caution(WRONG_SIGN)] * (stages.state.alpha >= 0)
         return ExtendedRoyResults(
             self, sampling, None, announce(notes), stage, strength, stages, Coefficients.of(stage.reported, stages)

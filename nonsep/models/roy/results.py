@@ -109,7 +109,8 @@ class ExtendedRoyResults(Predicting):
         limits : pair of floats, optional
             The smallest and largest return that anyone can have, which make the bounds finite.
         negligible : float
-            An unrevealed tail with no more than this probability is placed at the end of the revealed range.
+            Without `limits`, an unrevealed tail with no more than this probability is placed at the end of the
+            revealed range.
         alpha : float, optional
             Add `ci_lower` and `ci_upper`.
         """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -67,11 +68,17 @@ class Returns:
         ]
         return 1 - self.below(np.array(thresholds))[::-1].reshape(2 * len(costs), -1), np.ones(len(thresholds[0]))
 
-    def mean(self, rows: Rows) -> tuple[Array, Array]:
-        """The same for E[Δ], with whatever mass of η lies beyond either end placed at that end."""
-        grid, cdf = self.table
-        mean_eta = grid[-1] - (grid[1] - grid[0]) * (cdf[1:] + cdf[:-1]).sum() / 2
-        return (mean_eta - self.advantage[rows])[None, :], np.ones(len(self.advantage[rows]))
+    def mean(self, limits: Sequence[float], rows: Rows) -> tuple[Array, Array]:
+        """The same for both bounds on E[Δ]. The mass of η beyond an end has a return at that `limit`; where that is
+        infinite, the mass is placed at the end."""
+        (grid, cdf), advantage = self.table, self.advantage[rows]
+        middle = grid[-1] - (grid[1] - grid[0]) * (cdf[1:] + cdf[:-1]).sum() / 2 - advantage
+        tails = zip(limits, (cdf[0], 1 - cdf[-1]), grid[[0, -1]], (np.minimum, np.maximum), strict=True)
+        bounds = [
+            middle + (mass * beyond(limit + advantage - end, 0) if np.isfinite(limit) else 0)
+            for limit, mass, end, beyond in tails
+        ]
+        return np.array(bounds), np.ones(len(advantage))
 
     def quantile(self, probability: Array) -> Array:
         """η's quantiles, held at the ends of its identified range."""

@@ -9,7 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from nonsep._typing import Array
 from nonsep.errors import IdentificationError
-from nonsep.smoothing.kernel import Bins, convolve, quartic
+from nonsep.smoothing.kernel import Bins, convolve, quartic, weighted_quantiles
 
 CELLS = 12  # grid cells to a bandwidth
 MOST_CELLS = 100_000
@@ -52,7 +52,7 @@ class ThirdStage:
         share = np.interp(bins.grid, bins.grid[seen], chosen[seen] / density[seen])
         integral = bins.interpolate(cumulative_trapezoid(share, bins.grid, initial=0))
 
-        low, high = np.quantile(used, [trim, 1 - trim])
+        low, high = weighted_quantiles(index, weights, [trim, 1 - trim]) if trim else (-np.inf, np.inf)
         inside = ((low <= index) & (index <= high)).astype(float)
 
         def centred(values: Array) -> Array:
