@@ -104,6 +104,12 @@ def test_numbers_read_as_text_are_quoted(name, value, terms):
 
 
 @every_model
+def test_a_column_that_is_only_partly_readable_is_not_taken_for_labels(name):
+    with pytest.raises(ns.DataError, match="'x' looks numeric"):
+        fitted(name, DATA.assign(x=[f"{x}" if x > 1 else f"under {x}" for x in DATA["x"]]))
+
+
+@every_model
 def test_infinite_values_are_counted(name):
     with pytest.raises(ns.DataError, match="x is infinite or undefined in 2 of"):
         fitted(name, DATA.assign(x=DATA["x"].mask(DATA.index < 2, np.inf)))

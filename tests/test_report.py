@@ -142,6 +142,13 @@ def test_summary_col_selects_labels_and_formats(fit, ols):
         rows(keep=["intercept"])
 
 
+def test_summary_col_can_leave_out_the_allowance_for_smoothing_bias(fit):
+    for robust in (True, False):
+        table = ns.summary_col([fit.ate([8])], bias_robust=robust)
+        assert_allclose(table.to_frame().iloc[:, 0], fit.ate([8]).summary_frame(bias_robust=robust).iloc[0])
+        assert ("smoothing bias" in " ".join(table.notes)) == robust
+
+
 def test_results_work_in_statsmodels_and_maketables(fit, mte, roy, ols):
     import maketables
 

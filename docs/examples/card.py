@@ -24,7 +24,9 @@ effects = {f"ATE, {name.lower()}": fit.ate(at=years) for name, fit in res.nested
 tables = {
     "A control-function model of log wages": res.summary(),
     "Analysis of deviance": res.anova(),
-    "Return to one more year of schooling": ns.summary_col({**effects, "SATE": res.sate(at=years)}),
+    "Return to one more year of schooling": ns.summary_col(
+        {**effects, "SATE": res.sate(at=years)}, stat="ci", stars=False
+    ),
 }
 for caption, table in tables.items():
     print(f"{caption}\n\n{table}\n")

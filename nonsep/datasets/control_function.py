@@ -156,7 +156,7 @@ def _mean_x(age: Array, region: Array) -> Array:
 
 
 def _mean_schooling(age: Array, region: Array) -> Array:
-    trend = -0.1 + np.array([0.0185, 0.0, -0.0015])[region]
+    trend = -0.1 + np.array([0.0194, 0.0, -0.0015])[region]
     return 8.8 + trend * (age - 49) + 0.0008 * (age - 49) ** 2 + np.array([0.1, 0.0, -1.5])[region]
 
 

@@ -15,7 +15,7 @@ from nonsep._typing import Array
 from nonsep.errors import DataError, listing
 
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-_NUMBER_AS_TEXT = re.compile(r"\s*[-+−(]?\s*[$€£]?\s*[\d.,]*\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
+_NUMBER_AS_TEXT = re.compile(r"\s*[-+−(]?\s*[$€£]?\s*[\d.,]*\d[\d.,'\s]*([eE][-+]?\d+)?\s*[-%$€£)]?\s*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +135,7 @@ def _categorical(series: pd.Series, name: str) -> pd.Categorical:
 
 
 def numbers_as_text(column: Column, name: str) -> str | None:
-    """If most of a text column's rows or values look like numbers, a message that quotes what spoils it."""
+    """If a text column is mostly numbers, or holds ten or more, a message that quotes what spoils it."""
     if column.kind != "text":
         return None
     levels = list(column.values.categories[:20_000])
@@ -143,7 +143,7 @@ def numbers_as_text(column: Column, name: str) -> str | None:
     if not like.any():
         return None
     counts = np.bincount(column.values.codes + 1, minlength=len(levels) + 1)[1 : len(levels) + 1]
-    if like.mean() < 0.5 and counts[like].sum() < 0.5 * counts.sum():
+    if like.mean() < 0.5 and like.sum() < 10 and counts[like].sum() < 0.5 * counts.sum():
         return None
     texts = [level for level in levels if isinstance(level, str)]
     offending = [text for text in texts if not re.fullmatch(r"-?\d+(\.\d+)?", text)] or texts

@@ -17,7 +17,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from nonsep.errors import DataError, FormulaError, NonsepError, caller, suggestion
+from nonsep.errors import DataError, FormulaError, NonsepError, caller, listing, suggestion
 from nonsep.formula.columns import Column, Source, numbers_as_text
 from nonsep.formula.frame import Frame
 from nonsep.formula.terms import ROLES
@@ -98,7 +98,8 @@ class Scope:
 
     def unknown(self, name: str, label: str) -> FormulaError:
         where = "" if label == name else f", used in {label}"
-        return FormulaError(f"The data have no column {name!r}{where}.{suggestion(name, self.source.names)}")
+        hint = suggestion(name, self.source.names) or f" They have {listing(map(repr, self.source.names)) or 'none'}."
+        return FormulaError(f"The data have no column {name!r}{where}.{hint}")
 
     def is_module(self, name: str) -> bool:
         return isinstance(self._variables.get(name, _FUNCTIONS.get(name)), ModuleType)

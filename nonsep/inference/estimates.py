@@ -169,10 +169,14 @@ class Estimates(Printable):
     def _table(self) -> Table:
         return self.summary()
 
-    def _comparison_column(self, alpha: float) -> Column:
+    def _comparison_column(self, alpha: float, bias_robust: bool) -> Column:
         flag_notes = [note for note in self._shown.notes if note.startswith(FLAG)]
-        notes = flag_notes + [BIAS_NOTE.replace("Intervals and", "Stars, intervals and")] * self._is_corrected
-        return Column(self.summary_frame(alpha), self._shown.footer, notes, list(self.index[self._flags]))
+        notes = flag_notes + [BIAS_NOTE.replace("Intervals and", "Stars, intervals and")] * (
+            bias_robust and self._is_corrected
+        )
+        return Column(
+            self.summary_frame(alpha, bias_robust=bias_robust), self._shown.footer, notes, list(self.index[self._flags])
+        )
 
 
 class Contrasts(Estimates):

@@ -299,9 +299,9 @@ class Results(ABC):
 
     # Other packages' tables.
 
-    def _comparison_column(self, alpha: float) -> Column:
+    def _comparison_column(self, alpha: float, bias_robust: bool) -> Column:
         footer = {**self._footer, "R²": getattr(self, "rsquared", None)}
-        return Column(self._coefficients.summary_frame(alpha), footer)
+        return replace(self._coefficients._comparison_column(alpha, bias_robust), footer=footer)
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:

@@ -41,6 +41,7 @@ def summary_col(
     stars: bool | Sequence[float] = True,
     stat: str | None = "se",
     alpha: float = 0.05,
+    bias_robust: bool = True,
     wide: bool = False,
     footer: Mapping[str, Callable[[Any], Any] | Sequence[Any]] | bool = True,
     title: str = "",
@@ -68,6 +69,8 @@ def summary_col(
         What goes with each estimate.
     alpha : float
         One less the level of the intervals.
+    bias_robust : bool
+        False bases the stars, p-values and intervals of effects on the estimate and its standard error alone.
     wide : bool
         Put `stat` beside each estimate, not under it.
     footer : bool or dict
@@ -93,7 +96,7 @@ def summary_col(
     if stat is not None:
         check_choice("stat", stat, _BRACKETS)
     items, names = _named(results, model_names)
-    columns = [_column(item, alpha) for item in items]
+    columns = [_column(item, alpha, bias_robust) for item in items]
     levels = [] if stars is False else sorted(np.ravel(DEFAULT_STARS if stars is True else stars or ()), reverse=True)
     if len(along := {column.frame.index.name for column in columns} - {None}) > 1:
         raise NonsepError(
@@ -148,9 +151,9 @@ def _named(results: Any, model_names: Sequence[str] | None) -> tuple[list[Any], 
     return items, names if model_names is None else list(model_names)
 
 
-def _column(item: Any, alpha: float) -> Column:
+def _column(item: Any, alpha: float, bias_robust: bool) -> Column:
     if isinstance(item, list | tuple) and item:
-        parts = [_column(part, alpha) for part in item]
+        parts = [_column(part, alpha, bias_robust) for part in item]
         frame = pd.concat([part.frame for part in parts])
         if frame.index.has_duplicates:
             raise NonsepError(
@@ -160,7 +163,7 @@ def _column(item: Any, alpha: float) -> Column:
             frame, parts[0].footer, [n for p in parts for n in p.notes], [k for p in parts for k in p.flagged]
         )
     if hasattr(item, "_comparison_column"):
-        return item._comparison_column(alpha)
+        return item._comparison_column(alpha, bias_robust)
     if not all(hasattr(item, name) for name in ("params", "bse", "pvalues", "conf_int")):
         raise NonsepError(f"summary_col takes fitted results or Estimates, not {type(item).__name__}.")
     index = item.params.index if hasattr(item.params, "index") else item.model.exog_names

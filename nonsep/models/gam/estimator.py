@@ -72,6 +72,12 @@ class Regression:
             raise IdentificationError("The instruments did not vary in the resample.")
         return State(fit.solution, stages)
 
+    def with_residuals(self, residuals: Array) -> Regression:
+        """The same fit, with other residuals behind its standard errors."""
+        regression = replace(self)
+        regression.__dict__["residuals"] = residuals
+        return regression
+
     def extended(self, term: Term, weights: Array, unpenalized: bool = False) -> Regression:
         """The regression with one more term, whose coefficients a test will look at."""
         terms = self.design.terms

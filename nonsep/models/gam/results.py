@@ -317,7 +317,10 @@ class GAMResults(Predicting):
             finer = checks.finer_term(self._spec.terms[index], regression.design.terms[index], self._frame)
             test = None
             if finer and self.nobs > 2 * (regression.design.width + finer.width):
-                larger = regression.extended(finer, self._sampling.weights, unpenalized=True)
+                # The larger fit can pass through a lone observation, so its own residuals would be too small.
+                larger = regression.extended(finer, self._sampling.weights, unpenalized=True).with_residuals(
+                    regression.residuals
+                )
                 test = unless_unidentified(checks.test_last_term, larger, self._sampling, name, self._test_df, False)
             pvalues[name] = test.pvalue if test else np.nan
         return pvalues
