@@ -151,3 +151,13 @@ def test_results_are_immutable_and_leave_the_data_alone(sim):
     assert_allclose(fit.summary().to_frame(), ns.GAM("lny ~ s(x) + age", sim.data).fit().summary().to_frame())
     with pytest.raises(AttributeError):
         fit.params = params
+
+
+def test_intervals_allow_for_the_long_end_intervals_of_quantile_knots():
+    """With little noise, the ten-knot estimate is many standard errors off near the tails, and its interval is not."""
+    rng = np.random.default_rng(0)
+    x, at = 2.5 * rng.standard_normal(20_000), np.linspace(-3.2, 3.2, 9)
+    fit = ns.GAM("y ~ s(x)", {"x": x, "y": np.sin(x / 2) + 0.2 * rng.standard_normal(20_000)}).fit()
+    band, truth = fit.ate(at).summary_frame(0.01, uniform=True), np.sin(at / 2 + 0.5) - np.sin(at / 2)
+    assert (np.abs(band["estimate"] - truth) / band["std_err"]).max() > 5
+    assert ((band["ci_lower"] < truth) & (truth < band["ci_upper"])).all()

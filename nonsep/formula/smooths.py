@@ -95,4 +95,6 @@ def make_basis(label: str, name: str, options: SmoothOptions, distinct: Array) -
             knots = np.linspace(distinct[0] - margin, distinct[-1] + margin, size - extra)
     else:
         knots = np.array(options.knots)
-    return (p_spline if extra else cubic_regression)(knots).scaled_like_mgcv(distinct), notes
+    basis = (p_spline if extra else cubic_regression)(knots).scaled_like_mgcv(distinct)
+    refined = label.startswith("s(") and (options.bs, options.knots) == ("cr", "quantile") and options.sp != 0
+    return basis.with_tails(distinct) if refined else basis, notes

@@ -95,6 +95,11 @@ class TermSpec:
         return self.parts[0]
 
     @property
+    def size(self) -> int:
+        """Its coefficients, or for a smooth, its k."""
+        return self.smooth.basis.size if self.smooth else len(self.labels)
+
+    @property
     def is_spline(self) -> bool:
         return self.smooth is not None and not self.labels
 

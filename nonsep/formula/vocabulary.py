@@ -95,7 +95,7 @@ class Vocabulary:
                 part, basis, learnt = self._basis(term.smooth, options, residual, of_residuals)
                 notes += learnt
                 specs += self._curves(term, part, basis, options, present)
-        width = sum(prod(part.width for part in spec.parts) - bool(spec.smooth) for spec in specs)
+        width = sum(spec.size - bool(spec.smooth) for spec in specs)
         _check_width("The formula", width)
         if width >= self.frame.n:
             raise DataError(
@@ -127,7 +127,7 @@ class Vocabulary:
         self, call: SmoothCall, options: SmoothOptions, residual: tuple[str, Array] | None, of_residuals: _Learnt
     ) -> tuple[BasisPart, Basis, list[str]]:
         learnt = of_residuals if residual else self._bases
-        key = (residual[0] if residual else call.argument, replace(options, sp=None))
+        key = (residual[0] if residual else call.argument, replace(options, sp=options.sp and None), call.function)
         if key not in learnt:
             name = call.argument.label
             variable = Generated(residual[0], name) if residual else self.variables[call.argument]

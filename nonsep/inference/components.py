@@ -34,7 +34,7 @@ def components(design: Design, fit: PenalizedFit, terms: Sequence[int], skip: in
     ranks: list[int] = []
     for index in terms:
         span, smooth = design.slices[index], design.terms[index].smooth
-        directions = np.hstack(fit.directions(index))[span]
+        directions = fit.directions(index)[span]
         directions = directions / np.linalg.norm(directions, axis=0)
         count = directions.shape[1]
         if smooth and not smooth.constant:  # a shift in level is no component

@@ -82,15 +82,15 @@ def linearize(
     final: Callable[[Rows], Piece],
     bread: Array,
     steps: Sequence[Step] = (),
-    slopes: Callable[[Rows], Sequence[Array]] | None = None,
+    slopes: Callable[[Rows], Mapping[int, Array]] | None = None,
     constraints: tuple[Summands, Array] | None = None,
     block_size: int = BLOCK,
 ) -> Influence:
     """Stack a final step on the earlier ones, in one pass over the data.
 
     The final step's error is ``bread @ Σ w · columns · residual``, for both versions. `slopes` gives the
-    derivative of its fitted values with respect to each generated variable. `constraints` are estimated sums
-    that it also rests on, with the derivative of its coefficients with respect to them.
+    derivative of its fitted values with respect to the variable that each step generates. `constraints` are estimated
+    sums that it also rests on, with the derivative of its coefficients with respect to them.
     """
 
     def block(rows: Rows) -> list[Piece]:
@@ -105,7 +105,7 @@ def linearize(
 
     def visit(rows: Rows, pieces: list[Piece]) -> None:
         weight = sampling.weights[rows]
-        for k, slope in enumerate(slopes(rows) if slopes else ()):
+        for k, slope in slopes(rows).items() if slopes else ():
             jacobians[k] += pieces[0].columns.cross(pieces[k + 1].columns.times(weight * slope))
         for k, moved in pieces[-1].slopes.items() if isinstance(pieces[-1], _Constraints) else ():
             sum_jacobians[k] += pieces[k + 1].columns.total((moved * weight).T).T

@@ -12,12 +12,21 @@ from nonsep.smoothing.piecewise import Piecewise
 
 
 @dataclass(frozen=True, eq=False)
+class Tails:
+    """The `knots` of the reported fit, its functions within the finer basis, and the directions that it lacks."""
+
+    knots: Array
+    embedding: Array
+    directions: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Basis:
     """Functions of one variable, and the directions in which their coefficients may move.
 
     `unit` holds the coefficients of the constant function. `free` holds, as columns, the other directions that
     the penalty leaves alone. `wiggly` holds the rest, smoothest first, scaled so that the penalty is the plain
-    sum of squares of their coefficients.
+    sum of squares of their coefficients. A basis with `tails` has more functions than its `size`.
     """
 
     kind: str
@@ -25,10 +34,46 @@ class Basis:
     unit: Array
     free: Array
     wiggly: Array
+    tails: Tails | None = None
 
     @property
     def width(self) -> int:
         return len(self.unit)
+
+    @property
+    def size(self) -> int:
+        """The k of ``s(x, k=)``."""
+        return len(self.tails.knots) if self.tails else self.width
+
+    @property
+    def knots(self) -> Array:
+        return self.tails.knots if self.tails else self.functions.breaks
+
+    def with_tails(self, distinct: Array) -> Basis:
+        """Add two knots in an end interval that is far longer than the rest, for the undersmoothed fit alone.
+
+        Quantile knots leave such intervals in a variable's tails. In a large sample the error of one cubic piece
+        across them outgrows the standard error, however light the penalty.
+        """
+        knots, added = self.knots, []
+        for tail, gap in (
+            (distinct[distinct < knots[1]], knots[1] - knots[0]),
+            (distinct[distinct > knots[-2]][::-1], knots[-1] - knots[-2]),
+        ):
+            if gap > 3 * np.median(np.diff(knots)) and len(tail) >= 32:
+                added += [tail[len(tail) // 16], tail[len(tail) // 3]]
+        if not added:
+            return self
+        fine = cubic_regression(np.sort(np.r_[knots, added]))
+        embedding = self.functions(fine.knots).T
+        wiggly = embedding @ self.wiggly
+        # In coordinates where the penalty is a sum of squares, the new directions are orthogonal to the old.
+        lengths = np.linalg.norm(fine.wiggly, axis=0)
+        old = (fine.wiggly / lengths**2).T @ wiggly
+        new = np.linalg.qr(old, mode="complete")[0][:, old.shape[1] :] * np.linalg.norm(old[:, 0])
+        return replace(
+            fine, free=embedding @ self.free, wiggly=wiggly, tails=Tails(knots, embedding, fine.wiggly @ new)
+        )
 
     def scaled_like_mgcv(self, distinct: Array) -> Basis:
         """Rescale the penalty so that a smoothing parameter means what it does in mgcv, in any units."""
@@ -39,7 +84,7 @@ class Basis:
 
     def subspace(self, size: int) -> Array:
         """Coefficients of the non-constant part of a basis of `size` functions on fewer of the same knots."""
-        breaks = self.functions.breaks
+        breaks = self.knots
         extra = 2 if self.kind == "ps" else 0
         if size == 2:
             return self.free
@@ -48,7 +93,7 @@ class Basis:
         else:
             fewer = breaks[np.round(np.linspace(0, len(breaks) - 1, size - extra)).astype(int)]
             smaller = (p_spline(fewer) if extra else cubic_regression(fewer)).functions
-        grid = np.interp(np.linspace(0, len(breaks) - 1, 4 * len(breaks)), np.arange(len(breaks)), breaks)
+        grid = self.functions.probes
         coef = np.linalg.lstsq(self.functions(grid).T, smaller(grid)[1:].T, rcond=None)[0]
         # The straight line goes first, so that it is what gets dropped when another term spans it.
         rest = coef - self._null_projection(coef)

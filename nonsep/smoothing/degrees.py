@@ -58,9 +58,13 @@ def _mgcv_coordinates(design: Design, fit: PenalizedFit) -> tuple[Array, Array]:
     blocks = []
     for index, term in enumerate(design.terms):
         own = np.eye(len(owner))[:, owner == index]
-        if term.smooth and own.shape[1] == term.width - (not term.smooth.constant):
-            basis = np.linalg.qr(fit.moments.centres[index][:, None], mode="complete")[0][:, 1:]
-            target = np.eye(term.width) if term.smooth.constant else basis
+        if term.smooth and own.shape[1] == term.smooth.basis.size - (not term.smooth.constant):
+            tails = term.smooth.basis.tails
+            target = tails.embedding if tails else np.eye(term.width)
+            if not term.smooth.constant:
+                target = (
+                    target @ np.linalg.qr((fit.moments.centres[index] @ target)[:, None], mode="complete")[0][:, 1:]
+                )
             own = own @ np.linalg.lstsq(directions[design.slices[index]] @ own, target, rcond=None)[0]
         blocks.append((0 if not term.smooth else 1 if term.smooth.control and term.factors[1:] else 2, own))
     change = np.hstack([own for _, own in sorted(blocks, key=lambda block: block[0])])

@@ -53,10 +53,10 @@ class Coded:
     def width(self) -> int:
         return int(self.table.shape[0])
 
-    def rows(self, rows: Rows) -> Array:
+    def rows(self, rows: Rows, out: Array | None = None) -> Array:
         if sparse.issparse(self.table):
-            return self.table[:, self.codes[rows]].toarray()
-        return self.table.take(self.codes[rows], axis=1)
+            return self.table[:, self.codes[rows]].toarray(out=out)
+        return self.table.take(self.codes[rows], axis=1, out=out, mode="wrap")  # which needs no buffer
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +71,8 @@ class Expansion:
     def width(self) -> int:
         return self.functions.width
 
-    def rows(self, rows: Rows) -> Array:
-        return self.functions(self.x[rows])
+    def rows(self, rows: Rows, out: Array | None = None) -> Array:
+        return self.functions(self.x[rows], out)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +156,9 @@ class Design:
         for term, span in zip(self.terms, self.slices, strict=True):
             if term.is_sparse:
                 wide.append(_sparse_kronecker(term.factors, rows))
+                continue
+            if len(term.factors) == 1 and isinstance(alone := term.factors[0], Coded | Expansion) and alone not in seen:
+                seen[alone] = alone.rows(rows, dense[span])
                 continue
             for factor in term.factors:
                 if factor not in seen:

@@ -61,7 +61,9 @@ class PenalizedFit:
     rho: Array  # log smoothing parameters, a row for each of the two estimates
     chosen: Array  # which of them came from the data
     free_inverse: Array
-    partialled: Array  # the wiggly directions, net of the free ones
+    tails: Directions  # wiggly too, but open to the undersmoothed estimate alone
+    partialled: Array  # the wiggly directions and then those, net of the free ones
+    inverses: list[Array]  # of each estimate's penalized cross-products in them
     sizes: Mapping[int, int] = field(default_factory=dict)  # of a series fit's bases
     unrestricted: PenalizedFit | None = None  # a series fit's undersmoothed companion
 
@@ -74,7 +76,9 @@ class PenalizedFit:
         """For both estimates, ``(X'WX + S)⁻¹`` in terms of the shifted columns."""
         free = self.free.matrix[:, self.kept]
         fixed = free @ self.free_inverse @ free.T
-        breads = [fixed + self.partialled @ self.ridge.inverse(rho) @ self.partialled.T for rho in self.rho]
+        breads = [
+            fixed + self.partialled[:, : len(inv)] @ inv @ self.partialled[:, : len(inv)].T for inv in self.inverses
+        ]
         bread = np.stack(breads)
         if self.unrestricted:
             bread[1] = self.unrestricted.bread[1]
@@ -85,15 +89,14 @@ class PenalizedFit:
         """`bread`, plus for the reported estimate what the data do to it by moving the smoothing parameters."""
         sensitivity = self.bread.copy()
         if self.chosen.any():
-            sensitivity[0] += (
-                self.partialled @ self.ridge.selection_effect(self.rho[0], self.chosen) @ self.partialled.T
-            )
+            own = self.partialled[:, : len(self.wiggly.owner)]
+            sensitivity[0] += own @ self.ridge.selection_effect(self.rho[0], self.chosen) @ own.T
         return sensitivity
 
     @cached_property
     def smoother(self) -> Array:
         """The matrix F that maps unpenalized to penalized coefficients, for the wiggly directions."""
-        return self.ridge.inverse(self.rho[0]) @ self.ridge.gram
+        return self.inverses[0] @ self.ridge.gram
 
     @property
     def used(self) -> Array:
@@ -108,10 +111,10 @@ class PenalizedFit:
     def edf(self) -> float:
         return float(self.kept.sum() + self.smoother.trace())
 
-    def directions(self, index: int) -> tuple[Array, Array]:
-        """A term's free and wiggly directions in the undersmoothed estimate, smoothest first."""
+    def directions(self, index: int) -> Array:
+        """A term's directions in the undersmoothed estimate, smoothest first."""
         fit = self.unrestricted or self
-        return fit.free.matrix[:, fit.kept & (fit.free.owner == index)], fit.wiggly[fit.wiggly.owner == index].matrix
+        return np.hstack([group[group.owner == index].matrix for group in (fit.free[fit.kept], fit.wiggly, fit.tails)])
 
 
 def unshifted(coef: Array, shift: Array) -> Array:
@@ -136,7 +139,7 @@ def solve(
     In a resample of the fit `resampled`, its smoothing parameters are the start, and its normalisations stand.
     `subspaces` confines some smooths to given unpenalized directions.
     """
-    free, wiggly, fixed = _directions(design, moments, resampled, subspaces or {})
+    free, wiggly, tails, fixed = _directions(design, moments, resampled, subspaces or {})
     free_gram = free.matrix.T @ moments.gram
     square = free_gram @ free.matrix
     floor = 1e-24 * n * (design.shift @ free.matrix) ** 2
@@ -147,23 +150,25 @@ def solve(
         raise DataError(f"There are {n} rows for {count} or more coefficients. Use fewer terms or more data.")
     basis, free_inverse = free.matrix[:, kept], inverse(square[kept][:, kept])
     explained = basis @ (free_inverse @ (basis.T @ moments.xy))
-    partialled = wiggly.matrix - basis @ (free_inverse @ (free_gram[kept] @ wiggly.matrix))
-    gram = partialled.T @ moments.gram @ partialled
+    penalized, size = np.hstack([wiggly.matrix, tails.matrix]), len(wiggly.owner)
+    partialled = penalized - basis @ (free_inverse @ (free_gram[kept] @ penalized))
+    gram, xy = partialled.T @ moments.gram @ partialled, partialled.T @ moments.xy
     # Rounding must not make the matrix indefinite where other terms span a direction.
-    raw = (wiggly.matrix * (moments.gram @ wiggly.matrix)).sum(axis=0)
-    gram[np.diag_indices_from(gram)] += 1e-12 * np.abs(raw) + 1e-100
-    sizes = tuple(int(size) for size in np.bincount(wiggly.owner) if size)
+    gram[np.diag_indices_from(gram)] += 1e-12 * np.abs((penalized * (moments.gram @ penalized)).sum(axis=0)) + 1e-100
+    terms, sizes = np.unique(wiggly.owner, return_counts=True)
     yy = max(moments.yy - float(explained @ moments.xy), 1e-13 * moments.yy)
-    ridge = Ridge(gram, partialled.T @ moments.xy, yy, sizes, n, count, method)
+    ridge = Ridge(gram[:size, :size], xy[:size], yy, tuple(sizes.tolist()), n, count, method)
 
-    coef, rho = np.stack([explained, explained]), np.empty((2, 0))
-    if sizes:
+    rho = np.empty((2, 0))
+    if size:
         if method == "none":
             chosen = ridge.limits[0]
         else:
             chosen = reselect(ridge, fixed, resampled.ridge, resampled.rho[0]) if resampled else select(ridge, fixed)
         rho = np.stack([chosen, undersmoothed(ridge, chosen)])
-        coef += [partialled @ (ridge.inverse(row) @ ridge.xy) for row in rho]
+    light = np.exp(rho[1])[np.searchsorted(terms, np.r_[wiggly.owner, tails.owner])]
+    inverses = [ridge.inverse(rho[0]), inverse(gram + np.diag(light))] if size else [gram, gram]
+    coef = np.stack([explained + partialled[:, : len(inv)] @ (inv @ xy[: len(inv)]) for inv in inverses])
     coef[:, 0] += moments.level - coef @ design.shift
 
     lost = allowed & ~kept
@@ -182,16 +187,19 @@ def solve(
         rho,
         np.isnan(fixed) & (method != "none"),
         free_inverse,
+        tails,
         partialled,
+        inverses,
     )
 
 
 def _directions(
     design: Design, moments: Moments, resampled: PenalizedFit | None, subspaces: Mapping[int, Array]
-) -> tuple[Directions, Directions, Array]:
-    """Free directions in the order that decides which of two collinear ones stays, wiggly ones, and fixed ρ."""
+) -> tuple[Directions, Directions, Directions, Array]:
+    """Free directions, in the order that decides which of two collinear ones stays; wiggly ones; tails; fixed ρ."""
     free: list[tuple[int, Array]] = []
     wiggly: list[tuple[int, Array]] = []
+    tails: list[tuple[int, Array]] = []
     fixed = []
     for index, term in sorted(enumerate(design.terms), key=lambda pair: pair[1].smooth is not None):
         if not (smooth := term.smooth):
@@ -209,8 +217,9 @@ def _directions(
             free.append((index, centring @ basis.wiggly))
         else:
             wiggly.append((index, centring @ basis.wiggly))
+            tails += [(index, centring @ basis.tails.directions)] if basis.tails else []
             fixed.append(np.nan if smooth.sp is None else np.log(smooth.sp))
-    return _embed(design, free), _embed(design, wiggly), np.array(fixed)
+    return _embed(design, free), _embed(design, wiggly), _embed(design, tails), np.array(fixed)
 
 
 def _embed(design: Design, blocks: list[tuple[int, Array]]) -> Directions:

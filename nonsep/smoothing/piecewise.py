@@ -21,7 +21,7 @@ class Functions(Protocol):
     @property
     def derivative(self) -> Functions: ...
 
-    def __call__(self, x: Array) -> Array: ...
+    def __call__(self, x: Array, out: Array | None = None) -> Array: ...
 
     def curve(self, weights: Array, x: Array) -> Array: ...
 
@@ -62,6 +62,12 @@ class Piecewise:
     def width(self) -> int:
         return self.coef.shape[2]
 
+    @property
+    def probes(self) -> Array:
+        """Enough points in every piece to determine a cubic."""
+        count = len(self.breaks)
+        return np.interp(np.linspace(0, count - 1, 5 * count), np.arange(count), self.breaks)
+
     @cached_property
     def _ramps(self) -> tuple[Array, Array, Array, Array]:
         origins = np.r_[self.breaks[0], self.breaks][:, None]
@@ -70,14 +76,14 @@ class Piecewise:
         loadings = np.vstack([self.coef[1:].reshape(-1, self.width), self.coef[0, :1]])
         return origins, low, high, np.ascontiguousarray(loadings.T)
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Array, out: Array | None = None) -> Array:
         """All functions at `x`, one row each. They must be continuous.
 
         A continuous piecewise polynomial is a sum of powers of ramps, each clipped to one piece. That takes
         a few vector operations and one matrix product, and unlike truncated powers it cancels no digits.
         """
         if len(x) > 1000 and self._cubes and self.breaks[0] <= x.min() and x.max() <= self.breaks[-1]:
-            return self._from_cubes(x, *self._cubes)
+            return np.matmul(self._cubes[1], _cube_features(x, self._cubes[0]), out=out)
         origins, low, high, loadings = self._ramps
         pieces = len(origins)
         ramps = np.empty((loadings.shape[1], len(x)))
@@ -87,7 +93,7 @@ class Piecewise:
             np.clip(first, low, high, out=first)
             for start in range(pieces, len(ramps) - 1, pieces):
                 np.multiply(ramps[start - pieces : start], first, out=ramps[start : start + pieces])
-        return loadings @ ramps
+        return np.matmul(loadings, ramps, out=out)
 
     @cached_property
     def _cubes(self) -> tuple[Array, Array] | None:
@@ -95,23 +101,11 @@ class Piecewise:
         That form cancels digits where knots crowd together, so it is kept only if it is good to ten of them."""
         if len(self.coef) != 4 or not 3 <= len(self.breaks) <= 50:
             return None
-        probes = np.interp(
-            np.linspace(0, len(self.breaks) - 1, 5 * len(self.breaks)), np.arange(len(self.breaks)), self.breaks
-        )
         origins = np.r_[self.breaks, self.breaks.mean()][:, None]
-        exact, features = self(probes), self._from_cubes(probes, origins, np.eye(len(origins) + 1))
+        exact, features = self(self.probes), _cube_features(self.probes, origins)
         scale = np.abs(features).max(axis=1)
         loadings = np.linalg.lstsq(features.T / scale, exact.T, rcond=None)[0].T / scale
         return (origins, loadings) if np.abs(loadings @ features - exact).max() < 1e-10 * np.abs(exact).max() else None
-
-    @staticmethod
-    def _from_cubes(x: Array, origins: Array, loadings: Array) -> Array:
-        features = np.empty((len(origins) + 1, len(x)))
-        features[-1] = 1
-        np.subtract(x, origins, out=features[:-1])
-        cubes = np.abs(features[:-2], out=features[:-2])
-        cubes *= cubes * cubes
-        return loadings @ features
 
     def curve(self, weights: Array, x: Array) -> Array:
         """One linear combination of the functions at `x`, without forming them all."""
@@ -119,12 +113,12 @@ class Piecewise:
             piece = (x >= self.breaks[:, None]).sum(axis=0, dtype=np.uint8).astype(np.intp)
         else:
             piece = np.searchsorted(self.breaks, x, side="right")
-        coef = self.coef @ weights
-        offset = x - self._ramps[0].take(piece)
-        value = coef[-1].take(piece)
+        coef = self.coef @ weights  # below, "wrap" only spares NumPy a check of the bounds
+        offset = x - self._ramps[0].take(piece, mode="wrap")
+        value = coef[-1].take(piece, mode="wrap")
         for row in coef[-2::-1]:
             value *= offset
-            value += row.take(piece)
+            value += row.take(piece, mode="wrap")
         return value
 
     @cached_property
@@ -145,3 +139,13 @@ class Piecewise:
         coef[0, 2:] = np.cumsum(np.einsum("dp,dpf->pf", spans, coef[1:, 1:-1]), axis=0)
         coef[0] -= Piecewise(self.breaks, coef)(np.zeros(1))[:, 0]
         return Piecewise(self.breaks, coef)
+
+
+def _cube_features(x: Array, origins: Array) -> Array:
+    """|x − knot|³ for each knot, then x less the last origin, then one."""
+    features = np.empty((len(origins) + 1, len(x)))
+    features[-1] = 1
+    np.subtract(x, origins, out=features[:-1])
+    cubes = np.abs(features[:-2], out=features[:-2])
+    cubes *= cubes * cubes
+    return features

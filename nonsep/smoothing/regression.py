@@ -75,7 +75,7 @@ def _series(
     while settled < len(bases):
         index = list(bases)[turn % len(bases)]
         room = (n - design.width + sum(basis.width for basis in bases.values())) // 2 - sum(sizes.values())
-        options = range(2, min(bases[index].width, sizes[index] + max(room, 0)) + 1)
+        options = range(2, min(bases[index].size, sizes[index] + max(room, 0)) + 1)
         loss = leave_one_out(design, y, weights, [fit_with({**sizes, index: size}) for size in options])
         better = loss.min() < loss[sizes[index] - 2] * (1 - 1e-10)
         sizes[index] = options[int(loss.argmin())] if better else sizes[index]

@@ -34,8 +34,8 @@ def finer_term(spec: TermSpec, term: Term, frame: Frame) -> Term | None:
     """What a knot between each pair of a smooth's knots would add, if its variable has the values for that."""
     assert term.smooth
     basis, x = term.smooth.basis, spec.basis.x(frame)
-    breaks, distinct = basis.functions.breaks, distinct_values(x)
-    if len(distinct) <= basis.width:
+    breaks, distinct = basis.knots, distinct_values(x)
+    if len(distinct) <= basis.size:
         return None
     between = np.split(distinct, np.searchsorted(distinct, breaks))[1:-1]
     middles = [

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from nonsep._typing import Array, Rows
 from nonsep.errors import IdentificationError
-from nonsep.inference.influence import Influence, Step, Summands, linearize
-from nonsep.inference.resampling import Resampler
+from nonsep.inference.influence import Influence, Step, linearize
 from nonsep.inference.sampling import Piece, Sampling
-from nonsep.smoothing.design import Design, Expansion, Term, generated
+from nonsep.models.gam.controls import Controls
+from nonsep.smoothing.design import Design, Term, generated
 from nonsep.smoothing.penalized import PenalizedFit, Solution, unshifted
 from nonsep.smoothing.regression import regress
+
+LEVERAGE_MATTERS = 20_000  # rows, up to which it is worth a pass to correct for it
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,73 +93,31 @@ class Regression:
         residual = self.y[rows] - self.design.combine(panel, self.fit.coef) if known is None else known[rows]
         return Piece(panel, residual, self._edf)
 
+    def _leveraged(self, weights: Array, rows: Rows) -> Piece:
+        """A spline follows the few points in its tails, so their residuals understate the noise. This is HC2."""
+        piece = self.piece(rows)
+        leverage = weights[rows] * (piece.columns.combine(self.fit.bread[0]) * piece.columns.toarray()).sum(axis=0)
+        return Piece(piece.columns, piece.residual / np.sqrt(np.maximum(1 - leverage, 0.1)), edf=0)
+
     @cached_property
     def _edf(self) -> float:
         return self.fit.edf
 
     def influence(self, sampling: Sampling) -> Influence:
         """Both versions use the residuals and slopes of the reported fit, which are the less noisy."""
-        design, coef, bread = self.design, self.fit.coef, self.fit.sensitivity
-        steps = [Step(stage.piece, stage.fit.bread[0], stage.design.block_size) for stage in self.stages.values()]
+        design, fit = self.design, self.fit
+        small = design.n <= LEVERAGE_MATTERS and not any(term.is_sparse for term in design.terms)
+        leveraged = sampling.cov_type == "robust" and small and bool(fit.ridge.sizes or fit.sizes)
+        controls = Controls(design, fit.coef, list(self.stages))
+        # Control functions have mean zero in the population, but were centred in the sample.
+        centring = (fit.bread @ (fit.moments.gram @ controls.units) - controls.units) / sampling.weights.sum()
         influence = linearize(
             sampling,
-            self.piece,
-            bread,
-            steps,
-            # The generated variable is the first stage's fitted value, and the residual moves against it.
-            lambda rows: [-design.slope(key, coef, rows) for key in self.stages],
-            self._centring(sampling),
+            partial(self._leveraged, sampling.weights) if leveraged else self.piece,
+            fit.sensitivity,
+            [Step(stage.piece, stage.fit.bread[0], stage.design.block_size) for stage in self.stages.values()],
+            controls.slopes,
+            (controls.summands, centring) if controls.terms else None,
             design.block_size,
         )
         return replace(influence, loading=unshifted(influence.loading, design.shift))
-
-    def _centring(self, sampling: Sampling) -> tuple[Summands, Array] | None:
-        """Control functions have mean zero in the population, but were centred in the sample."""
-        design = self.design
-        controls = [
-            (t, span) for t, span in zip(design.terms, design.slices, strict=True) if t.smooth and t.smooth.control
-        ]
-        if not controls:
-            return None
-        units = np.zeros((design.width, len(controls)))
-        for j, (term, span) in enumerate(controls):
-            assert term.smooth
-            units[span, j] = term.smooth.basis.unit
-        steps = {key: k for k, key in enumerate(self.stages)}
-
-        def summands(rows: Rows) -> tuple[Array, dict[int, Array]]:
-            values = np.array([_curve(term, self.fit.coef[span], rows) for term, span in controls])
-            slopes = {k: np.zeros(values.shape) for k in steps.values()}
-            for j, (term, span) in enumerate(controls):
-                if basis := generated(term):
-                    slopes[steps[str(basis.key)]][j] = -basis.functions.derivative.curve(
-                        self.fit.coef[span], basis.x[rows]
-                    )
-            return values, slopes
-
-        return summands, (self.fit.bread @ (self.fit.moments.gram @ units) - units) / sampling.weights.sum()
-
-
-def _curve(term: Term, coef: Array, rows: Rows) -> Array:
-    basis = term.factors[0]
-    return basis.functions.curve(coef, basis.x[rows]) if isinstance(basis, Expansion) else coef @ basis.rows(rows)
-
-
-@dataclass(frozen=True, eq=False)
-class WildJob:
-    """Refit on fitted values plus residuals of random sign. With the design and penalties fixed, that is linear."""
-
-    regression: Regression
-    resampler: Resampler
-
-    def __call__(self, draws: Sequence[int]) -> list[State]:
-        regression, weights = self.regression, self.resampler.base
-        design, fit, state = regression.design, regression.fit, regression.state
-        signs = np.array([self.resampler.signs(draw) for draw in draws])
-        scaled = weights * regression.residuals * np.sqrt(design.n / (design.n - fit.edf))
-        sums = sum(design.panel(rows).total((signs[:, rows] * scaled[rows]).T) for rows in design.blocks())
-        moves = unshifted(fit.bread @ sums, design.shift)
-        return [
-            replace(state, outcome=replace(state.outcome, coef=state.outcome.coef + m))
-            for m in np.moveaxis(moves, 2, 0)
-        ]

@@ -22,8 +22,9 @@ from nonsep.inference.influence import Influence
 from nonsep.inference.resampling import Job, Resampler
 from nonsep.inference.uncertainty import Linearized
 from nonsep.models.gam import checks, effects, summary
-from nonsep.models.gam.estimator import Regression, State, WildJob
+from nonsep.models.gam.estimator import Regression, State
 from nonsep.models.gam.queries import Query, read_query
+from nonsep.models.gam.wild import WildJob
 from nonsep.models.points import few_values, index_of, read_numbers, regressors
 from nonsep.models.prediction import Predicting
 from nonsep.models.redundancy import Reported, extrapolation_notes
@@ -99,7 +100,7 @@ class GAMResults(Predicting):
         for name, index in self._splines.items():
             test = self._smooth_tests[name]
             outcome = [test.statistic, test.df, test.pvalue] if test else [np.nan] * 3
-            size = fit.sizes.get(index, self._spec.terms[index].basis.width)
+            size = fit.sizes.get(index, self._spec.terms[index].size)
             rows[name] = [size, fit.term_edf(index), sp.get(index, 0.0), *outcome]
         return pd.DataFrame.from_dict(rows, "index", columns=["k", "edf", "sp", "statistic", "df", "pvalue"])
 

@@ -40,7 +40,7 @@ def summarize(
     small = [
         Caution(
             f"The basis of {name} looks too small: twice the knots fit better (p = {row.pvalue:.2g}), and intervals "
-            f"do not allow for that bias. Refit with k={2 * results._spec.terms[results._splines[name]].basis.width}."
+            f"may not allow for that bias. Refit with k={2 * results._spec.terms[results._splines[name]].size}."
         )
         for name, row in checked[checked["too_small"]].iterrows()
     ]

@@ -47,8 +47,8 @@ class NormalQuantile:
     def derivative(self) -> NormalQuantile:
         return NormalQuantile(self.order + 1)
 
-    def __call__(self, x: Array) -> Array:
-        return np.array([np.zeros(len(x)), self.curve(np.ones(2), x)])
+    def __call__(self, x: Array, out: Array | None = None) -> Array:
+        return np.stack([np.zeros(len(x)), self.curve(np.ones(2), x)], out=out)
 
     def curve(self, weights: Array, x: Array) -> Array:
         if self.order < 0:

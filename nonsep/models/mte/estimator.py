@@ -119,4 +119,4 @@ def two_step_influence(
         return Piece(panel if spread is None else panel.times(spread[rows]), residual[rows], edf)
 
     steps = problem.choice.influence(sampling).steps
-    return linearize(sampling, piece, bread, steps, lambda rows: [slope[rows]], block_size=design.block_size)
+    return linearize(sampling, piece, bread, steps, lambda rows: {0: slope[rows]}, block_size=design.block_size)
