@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import lru_cache
+
 import numpy as np
 from scipy.optimize import minimize
 
@@ -10,6 +13,7 @@ from nonsep.choice.fit import plain
 from nonsep.errors import ConvergenceError
 from nonsep.smoothing.design import Design
 from nonsep.smoothing.kernel import convolve, gaussian
+from nonsep.smoothing.panel import BLOCK
 
 CELLS = 3  # grid cells to a bandwidth
 FARTHEST = 10_000  # cells from the centre; outliers beyond it share the last cell
@@ -22,34 +26,56 @@ _NEAR = _KERNEL[len(_KERNEL) // 2 + np.subtract.outer(np.arange(3), np.arange(3)
 _OFFSETS = np.arange(3)[:, None]
 
 
+class _Binned:
+    """Some rows, each shared among three cells. The two choices lie end to end on one grid, `length` apart."""
+
+    def __init__(self, position: Array, treated: Array, low: float, length: int) -> None:
+        nearest = np.rint(position)
+        gap = position - nearest
+        cell = (nearest - low).astype(np.intp) + _OFFSETS
+        self.shares = np.array([0.5 * (0.5 - gap) ** 2, 0.75 - gap**2, 0.5 * (0.5 + gap) ** 2])
+        self.slopes = np.array([gap - 0.5, -2 * gap, gap + 0.5])
+        self.own = cell + length * treated.astype(np.intp)
+        self.other = 2 * cell + length - self.own
+        self.size = 2 * length
+
+    def sums(self, cells: Array, values: Array) -> Array:
+        return np.bincount(cells.ravel(), (self.shares * values).ravel(), self.size)
+
+
 def log_likelihood(index: Array, treated: Array, weights: Array) -> tuple[float, Array]:
     """The likelihood at a bandwidth of one, and its derivative with respect to each row's index.
 
     A row's own weight is left out of its probability, which in a resample removes all its copies.
     """
     position = np.clip(index * CELLS, -FARTHEST, FARTHEST)
-    nearest = np.rint(position)
-    gap = position - nearest
-    shares = np.array([0.5 * (0.5 - gap) ** 2, 0.75 - gap**2, 0.5 * (0.5 + gap) ** 2])
-    slopes = np.array([gap - 0.5, -2 * gap, gap + 0.5])
-    cell = (nearest - nearest.min()).astype(np.intp) + _OFFSETS
-    # The two choices lie end to end on one grid, far enough apart not to blur into each other.
-    length = int(cell.max()) + len(_KERNEL)
-    own = cell + length * treated.astype(np.intp)
-    other = 2 * cell + length - own
+    low = float(np.rint(position.min()))
+    length = int(np.rint(position.max()) - low) + 2 + len(_KERNEL)  # so that the choices do not blur into each other
 
-    def smoothed(cells: Array, values: Array) -> Array:
-        return convolve(np.bincount(cells.ravel(), (shares * values).ravel(), 2 * length), _KERNEL)
+    @lru_cache(maxsize=1)
+    def binned(start: int) -> _Binned:
+        return _Binned(position[start : start + BLOCK], treated[start : start + BLOCK], low, length)
 
-    density = smoothed(own, weights)
-    near_own, near_other = density.take(own) - weights * (_NEAR @ shares), density.take(other)
-    same = np.maximum((shares * near_own).sum(axis=0), 0) + PRIOR
-    total = same + (shares * near_other).sum(axis=0) + PRIOR
-    by_other = -weights / total
-    by_same = weights / same + by_other
-    pull = smoothed(own, by_same) + smoothed(other, by_other)
-    moves = by_same * (near_own - weights * (_NEAR @ shares)) + by_other * near_other + weights * pull.take(own)
-    return float(weights @ np.log(same / total)), CELLS * (slopes * moves).sum(axis=0) * (np.abs(position) < FARTHEST)
+    def blocks() -> Iterator[tuple[slice, _Binned]]:
+        return ((slice(start, start + BLOCK), binned(start)) for start in range(0, len(index), BLOCK))
+
+    density = convolve(sum((b.sums(b.own, weights[rows]) for rows, b in blocks()), np.zeros(2 * length)), _KERNEL)
+    value, gradient, pull = 0.0, np.empty(len(index)), np.zeros(2 * length)
+    for rows, b in blocks():
+        weight = weights[rows]
+        itself = weight * (_NEAR @ b.shares)
+        near_own, near_other = density.take(b.own) - itself, density.take(b.other)
+        same = np.maximum((b.shares * near_own).sum(axis=0), 0) + PRIOR
+        total = same + (b.shares * near_other).sum(axis=0) + PRIOR
+        by_other = -weight / total
+        by_same = weight / same + by_other
+        value += float(weight @ np.log(same / total))
+        pull += b.sums(b.own, by_same) + b.sums(b.other, by_other)
+        gradient[rows] = (b.slopes * (by_same * (near_own - itself) + by_other * near_other)).sum(axis=0)
+    pull = convolve(pull, _KERNEL)  # on a row, from the probabilities of its neighbours
+    for rows, b in blocks():
+        gradient[rows] += weights[rows] * (b.slopes * pull.take(b.own)).sum(axis=0)
+    return value, CELLS * gradient * (np.abs(position) < FARTHEST)
 
 
 def klein_spady(

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from nonsep._typing import Array
+from nonsep.smoothing.panel import BLOCK, row_blocks
 
 
 class Functions(Protocol):
@@ -109,6 +110,11 @@ class Piecewise:
 
     def curve(self, weights: Array, x: Array) -> Array:
         """One linear combination of the functions at `x`, without forming them all."""
+        if x.ndim == 1 and len(x) > 4 * BLOCK:
+            value = np.empty(len(x))
+            for rows in row_blocks(len(x), size=4 * BLOCK):
+                value[rows] = self.curve(weights, x[rows])
+            return value
         if len(self.breaks) <= 24 and x.ndim == 1:  # counting is several times faster than bisection
             piece = (x >= self.breaks[:, None]).sum(axis=0, dtype=np.uint8).astype(np.intp)
         else:

@@ -96,8 +96,10 @@ class Population:
                 gained = self.projection.residuals(gained) if instrument else gained
                 deviation += step.height * gained
                 if step.design:
-                    slope = step.height * step.rate * (excess + curves.functions.curve(curve, limit))
-                    gradient += choice.total_gradient(step.design, weights * (slope + gained * (instrument == "score")))
+                    slope = (curves.functions.curve(curve, limit) + excess) * step.height * step.rate
+                    slope += gained if instrument == "score" else 0
+                    gradient += choice.total_gradient(step.design, np.multiply(slope, weights, out=slope))
+                    del slope
             if weighting.mass is not None:
                 margin = excess + curves.functions.curve(curve, weighting.score)
                 deviation += weighting.mass * margin
@@ -151,9 +153,12 @@ def values_of(parameters: Sequence[Parameter], state: State) -> Array:
 
 
 def influence_of(parameters: Sequence[Parameter], influence: Influence) -> Linearized:
-    deviations, gradients = zip(*(parameter.sensitivity() for parameter in parameters), strict=True)
+    deviations, gradients = np.empty((len(parameters), influence.sampling.n)), []
+    for row, parameter in zip(deviations, parameters, strict=True):
+        row[:], gradient = parameter.sensitivity()
+        gradients.append(gradient)
     fitted = influence.of(np.array([p.functional for p in parameters])).plus(influence.of_step(0, np.array(gradients)))
-    return fitted.plus(of_deviations(influence.sampling, np.array(deviations)))
+    return fitted.plus(of_deviations(influence.sampling, deviations))
 
 
 @dataclass(frozen=True, eq=False)

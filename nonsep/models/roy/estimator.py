@@ -83,8 +83,8 @@ class ThreeStages:
         intercept, slope = index_probit(index, treated, weights)
         z = intercept + slope * index
         sectors = (
-            Sector.of(design, problem.terms[0], problem.y, 1 - treated, -z, weights, problem.order),
-            Sector.of(design, problem.terms[1], problem.y, treated, z, weights, problem.order),
+            Sector.of(design, problem.terms[0], problem.y, 1 - treated, -1, z, weights, problem.order),
+            Sector.of(design, problem.terms[1], problem.y, treated, 1, z, weights, problem.order),
         )
         betas = np.array([sector.slopes(design.width) for sector in sectors])
         epsilon = problem.y - np.where(treated, design.predict(betas[1]), design.predict(betas[0]))
@@ -106,7 +106,7 @@ class ThreeStages:
     def predict(self, design: Design, treated: Array) -> Array:
         """Mean earnings in the chosen sector, for the rows of another choice design."""
         z = self.probit[0] + self.probit[1] * design.predict(self.state.choice.coef)
-        untreated = design.predict(self.state.betas[0]) + self.sectors[0].correction(-z)
+        untreated = design.predict(self.state.betas[0]) + self.sectors[0].correction(z)
         return np.where(treated, design.predict(self.state.betas[1]) + self.sectors[1].correction(z), untreated)
 
     def influence(self, sampling: Sampling) -> Influence:
@@ -134,7 +134,7 @@ class ThreeStages:
             moved = instruments * (treated[rows] - third.share[rows]) + reach[:, rows] * density
             by_zeta[:] -= third.alpha * panel.total((weight * moved).T).T
             for k, sector in enumerate(self.sectors):
-                slope = (2 * k - 1) * self.probit[1] * sector.slope(rows)
+                slope = self.probit[1] * sector.slope(rows)
                 through_index[k] += pieces[1 + k].columns.cross(panel.times(weight * slope))
                 selected = weight * sector.member[rows] * instruments
                 by_beta[k] -= panel.total(selected.T).T + np.outer(selected.sum(axis=1), design.shift)
@@ -148,7 +148,7 @@ class ThreeStages:
         for k, sector in enumerate(self.sectors):
             betas[k, sector.sources] = sector.fit.bread[0][sector.positions] @ (of_sectors[k] - through_index[k] @ zeta)
         moments = of_moments + by_zeta @ zeta + by_beta[0] @ betas[0] + by_beta[1] @ betas[1]
-        cross = (third.instruments * weights) @ third.regressors.T
+        cross = third.cross
         if (j := problem.exclude) is None:
             last = np.linalg.solve(cross, moments)
         else:

@@ -31,17 +31,26 @@ class Sector:
     fit: PenalizedFit
     order: int
     member: Array
-    mills_slope: Array
+    sign: int
+    z: Array
     sources: Array
     positions: Array
 
     @classmethod
     def of(
-        cls, choice: Design, terms: Sequence[int], y: Array, member: Array, z: Array, weights: Array, order: int | None
+        cls,
+        choice: Design,
+        terms: Sequence[int],
+        y: Array,
+        member: Array,
+        sign: int,
+        z: Array,
+        weights: Array,
+        order: int | None,
     ) -> Sector:
-        """`z` is the probit index of being in this sector."""
+        """``sign * z`` is the probit index of being in this sector."""
         weights = weights * member
-        mills = log_cdf_and_mills(z)[1]
+        mills = log_cdf_and_mills(sign * z)[1]
         low, high = mills[weights > 0].min(), mills[weights > 0].max()
         count = int(np.count_nonzero(weights))
         basis = legendre(order or ORDERS[-1], low, high)
@@ -53,7 +62,7 @@ class Sector:
         fits = [solve(design, moments, count, "none", subspaces={len(terms) + 1: basis.free[:, :k]}) for k in orders]
         best = int(leave_one_out(design, y, weights, fits).argmin()) if len(fits) > 1 else 0
         positions = design.columns(range(1, len(terms) + 1))
-        return cls(design, fits[best], orders[best], member, -mills * (z + mills), choice.columns(terms), positions)
+        return cls(design, fits[best], orders[best], member, sign, z, choice.columns(terms), positions)
 
     def slopes(self, width: int) -> Array:
         """β, at the positions of the choice design, with zeros for what this sector leaves out."""
@@ -65,7 +74,7 @@ class Sector:
         """The intercept and the series at a probit index, held constant beyond the sector's own range."""
         series = self.design.terms[-1].factors[0]
         assert isinstance(series, Expansion)
-        mills = np.clip(log_cdf_and_mills(z)[1], series.x.min(), series.x.max())
+        mills = np.clip(log_cdf_and_mills(self.sign * z)[1], series.x.min(), series.x.max())
         return self.fit.coef[0] + series.functions.curve(self.fit.coef[self.design.slices[-1]], mills)
 
     def piece(self, y: Array, spread: float, rows: Rows) -> Piece:
@@ -81,4 +90,6 @@ class Sector:
 
     def slope(self, rows: Rows) -> Array:
         """The derivative of the fitted values with respect to `z`."""
-        return self.design.slope("mills", self.fit.coef, rows) * self.mills_slope[rows]
+        z = self.sign * self.z[rows]
+        mills = log_cdf_and_mills(z)[1]
+        return -self.sign * self.design.slope("mills", self.fit.coef, rows) * mills * (z + mills)

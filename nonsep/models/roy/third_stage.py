@@ -23,7 +23,7 @@ class ThirdStage:
     alpha: float
     bandwidth: float
     instruments: Array
-    regressors: Array
+    cross: Array  # of the instruments and the regressors
     residual: Array
     share: Array  # q(U), the kernel estimate of P(D = 1 | U)
     bins: Bins
@@ -41,11 +41,11 @@ class ThirdStage:
         alpha: float | None,
     ) -> ThirdStage:
         """`probit` holds the fitted probabilities of a probit of D on the index U."""
-        used = index[weights > 0]
+        ends = index.min(where=weights > 0, initial=np.inf), index.max(where=weights > 0, initial=-np.inf)
         spread = np.sqrt(np.average((index - np.average(index, weights=weights)) ** 2, weights=weights))
         bandwidth = bandwidth or float(0.5 * spread * len(index) ** (-1 / 7))
-        size = int(np.clip(CELLS * np.ptp(used) / bandwidth, 100, MOST_CELLS))
-        bins = Bins.of(index, size, used.min(), used.max())
+        size = int(np.clip(CELLS * np.ptp(ends) / bandwidth, 100, MOST_CELLS))
+        bins = Bins.of(index, size, *ends)
         kernel = quartic(max(bandwidth / bins.spacing, 1.5))
         density, chosen = (convolve(bins.sums(values), kernel) for values in (weights, weights * treated))
         seen = density > 1e-9 * density.max()  # across gaps in the index, q is interpolated
@@ -53,14 +53,20 @@ class ThirdStage:
         integral = bins.interpolate(cumulative_trapezoid(share, bins.grid, initial=0))
 
         low, high = weighted_quantiles(index, weights, [trim, 1 - trim]) if trim else (-np.inf, np.inf)
-        inside = ((low <= index) & (index <= high)).astype(float)
+        inside = (low <= index) & (index <= high)
 
         def centred(values: Array) -> Array:
-            return values - np.average(values, axis=-1, weights=weights * inside, keepdims=True)
+            return values - np.average(values, weights=weights * inside)
 
-        regressors = centred(np.array([treated, treated * index - integral]))
-        instruments = centred(np.array([probit, probit * index - integral])[: 2 if alpha is None else 1]) * inside
-        cross, target = (instruments * weights) @ regressors.T, instruments @ (weights * epsilon)
+        def column(choice: Array, k: int) -> Array:
+            """What δ (k = 0) or α multiplies. Columns are formed one at a time, to spare memory."""
+            return centred(choice * index - integral if k else choice)
+
+        instruments = np.empty((2 if alpha is None else 1, len(index)))
+        for k, row in enumerate(instruments):
+            np.multiply(column(probit, k), inside, out=row)
+        cross = np.column_stack([instruments @ (weights * column(treated, k)) for k in range(2)])
+        target = instruments @ (weights * epsilon)
         try:
             delta, alpha = (
                 np.linalg.solve(cross, target)
@@ -69,10 +75,8 @@ class ThirdStage:
             )
         except np.linalg.LinAlgError:
             raise IdentificationError("The index varies too little to identify the non-pecuniary component.") from None
-        residual = centred(epsilon) - np.array([delta, alpha]) @ regressors
-        return cls(
-            float(delta), float(alpha), bandwidth, instruments, regressors, residual, bins.interpolate(share), bins
-        )
+        residual = centred(epsilon - delta * treated - alpha * (treated * index - integral))
+        return cls(float(delta), float(alpha), bandwidth, instruments, cross, residual, bins.interpolate(share), bins)
 
     def reach(self, weights: Array) -> Array:
         """E[Z·1{U > u}]/f(u) at each row's index: how far that row's choice moves the moments, through q.
