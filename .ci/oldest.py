@@ -11,3 +11,4 @@ extras = [requirement for extra in project["optional-dependencies"].values() for
 for requirement in dict.fromkeys(project["dependencies"] + extras):
     if not requirement.startswith(CHECKERS):
         print(requirement.replace(">=", "=="))
+print("pyparsing<3.3")  # later ones deprecate names that the oldest matplotlib calls
