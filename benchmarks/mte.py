@@ -71,7 +71,7 @@ def tests(seed: int) -> dict[str, bool]:
 
 
 def main() -> None:
-    options = arguments(__doc__, 1000, ["accuracy", "tests"])
+    options = arguments(__doc__, 500, ["accuracy", "tests"])
     if "accuracy" in options.parts:
         means = {s: pd.DataFrame(replicate(partial(accuracy, s), options.reps, options.jobs)).mean() for s in SHAPES}
         names = {

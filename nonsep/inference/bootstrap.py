@@ -84,7 +84,7 @@ def run(job: Job, resampler: Resampler, n_jobs: int, progress: bool | None) -> D
     if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
         raise NonsepError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
     reps = resampler.plan.reps
-    size = 64 if resampler.plan.kind == "wild" else int(np.clip(reps // 40, 2, 25))
+    size = 64 if resampler.plan.kind == "wild" else int(np.clip(reps // 40, 2, 50))
     batches = [range(start, min(start + size, reps)) for start in range(0, reps, size)]
     interactive = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     shown = interactive if progress is None else progress
