@@ -55,8 +55,8 @@ class Cells:
             return self.betas
         equation, terms = self.betas
         z = self.design.predict(equation.refit(weights).choice.coef)
-        arms = ((terms[0], 1 - self.treated, -z), (terms[1], self.treated, z))
-        sectors = [Sector.of(self.design, own, self.y, member, 1, index, weights, 1) for own, member, index in arms]
+        arms = ((terms[0], 1 - self.treated, -1), (terms[1], self.treated, 1))
+        sectors = [Sector.of(self.design, own, self.y, member, sign, z, weights, 1) for own, member, sign in arms]
         if not all(sector.fit.kept[-1] for sector in sectors):
             raise IdentificationError(
                 "The cells are too few to estimate earnings net of selection. Give beta0= and beta1=."
