@@ -46,7 +46,7 @@ BUGS = {
     "No HC2": ("stages/regression.py", "if not leveraged:", "if True:"),
     "The normal in place of t with clusters": (
         "models/base/fit.py",
-        "np.inf if self.sampling.clusters is None else self.test_df",
+        "np.inf if self.sampling.clustering is None else self.test_df",
         "np.inf",
     ),
     "Wild signs ignore clusters": (
@@ -75,7 +75,7 @@ BUGS = {
     "Scores are not weighted": ("inference/meat.py", "[block.weights * self", "[np.ones(block.n) * self"),
     "Tests use n − edf with clusters": (
         "models/base/fit.py",
-        "self.df_resid if self.sampling.clusters is None else self.sampling.groups - 1",
+        "self.df_resid if self.sampling.clustering is None else self.sampling.groups - 1",
         "self.df_resid",
     ),
     "Bands are pointwise": ("inference/bands.py", "np.quantile(largest, 1 - alpha)", "0"),
@@ -107,7 +107,7 @@ BUGS = {
     "No allowance for bias": ("solvers/allowance.py", "np.sqrt(OF_BIAS) * bias", "0 * bias"),
     "No allowance for the choice of penalty": ("solvers/allowance.py", "OF_PENALTY * noise[index]", "0"),
     "No allowance for jumps": ("models/gam/fit.py", "if self.jumps:", "if False:"),
-    "Smoothing ignores clusters": ("stages/clusters.py", "if data.clusters is None or not fit.", "if True or not fit."),
+    "Smoothing ignores clusters": ("stages/clusters.py", "if not data.is_clustered or not fit.", "if True or not fit."),
     "No undersmoothing": ("solvers/penalized.py", "else undersmoothed(ridge, rho)", "else rho"),
     "REML counts all rows": ("solvers/criteria.py", "(self.n - self.free) / self.inflation", "self.n / self.inflation"),
     "MTE errors ignore the score": ("models/mte/estimator.py", "self.coef) * moves", "self.coef) * 0"),

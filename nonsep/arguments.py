@@ -13,6 +13,7 @@ import numpy as np
 
 from nonsep._typing import Array
 from nonsep.errors import KeywordError, NonsepError, OutOfMemory, check_choice
+from nonsep.progress import watched
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -61,7 +62,8 @@ def checked(function: F) -> F:
             if isinstance(value, list) and _is_ragged(value):
                 raise NonsepError(f"{name} holds lists of different lengths.")
         try:
-            return function(*arguments, **keywords)
+            with watched():
+                return function(*arguments, **keywords)
         except MemoryError as error:
             raise OutOfMemory(
                 "Memory ran out. It grows with the square of the columns, so write a categorical with many levels as "

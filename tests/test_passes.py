@@ -2,7 +2,6 @@
 
 import pickle
 
-import dask.dataframe as dd
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -111,14 +110,6 @@ def test_a_policy_gets_the_users_own_kind_of_frame():
     data = frame(4000).assign(x=lambda d: d["x"].mask(d.index == 3))
     expected = fitted("MTE", data).prte(data.assign(z=data["z"] + 0.5), {"g": "b"}).summary_frame()
     assert_allclose(fitted("MTE", pa.Table.from_pandas(data)).prte(raised, {"g": "b"}).summary_frame(), expected)
-
-
-def test_a_dask_frame_is_scanned_once_for_its_columns(monkeypatch):
-    data, computed, compute = frame(), [], dd.DataFrame.compute
-    monkeypatch.setattr(dd.DataFrame, "compute", lambda self: computed.append(set(self.columns)) or compute(self))
-    fit = fitted("GAM", dd.from_pandas(data, npartitions=3), weights="w")
-    assert computed == [{"y", "t", "x", "g", "w"}]
-    assert_same_fit(fit, fitted("GAM", data, weights="w"))
 
 
 def test_a_resample_is_sent_to_workers_without_the_users_functions():

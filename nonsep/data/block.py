@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
 
 from nonsep._typing import Array
 from nonsep.data.frame import Frame
+from nonsep.data.rows import Cells
 
 T = TypeVar("T")
 
@@ -24,12 +27,27 @@ class Store:
     """The arrays that blocks are cut from.
 
     `frame` holds the user's own columns, for evaluating terms at altered values. `companions` are other stores on
-    the same rows, such as the sample under a policy.
+    the same rows, such as the sample under a policy. With `cells`, passes read `copies` of the arrays in their order.
     """
 
     arrays: Mapping[PerRow, Array]
     frame: Frame | None = None
     companions: Mapping[Hashable, Store] = field(default_factory=dict)
+    cells: Cells | None = None
+    copies: dict[PerRow, Array] = field(default_factory=dict)
+
+    def assign(self, arrays: Mapping[PerRow, Array]) -> Store:
+        copies = {name: values for name, values in self.copies.items() if name not in arrays}
+        return replace(self, arrays={**self.arrays, **arrays}, copies=copies)
+
+    def by_cell(self, name: PerRow) -> Array:
+        assert self.cells
+        if name not in self.copies:
+            self.copies[name] = self.arrays[name].take(self.cells.order, axis=-1, mode="wrap")
+        return self.copies[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "copies": {}}
 
     def take(self, rows: Array) -> Store:
         arrays = {name: values.take(rows, axis=-1) for name, values in self.arrays.items()}
@@ -40,10 +58,13 @@ class Block:
     """Some rows, with their columns, weights and cluster ids.
 
     Whatever is derived from a block is computed once, however many statistics in a pass ask for it. So nothing
-    that a block returns may be changed in place.
+    that a block returns may be changed in place. `span` is where its rows are in the order of the store's cells.
     """
 
-    def __init__(self, store: Store, rows: slice | Array, weights: Array, clusters: Array | None) -> None:
+    def __init__(
+        self, store: Store, rows: slice | Array, weights: Array, clusters: Array | None, span: slice | None = None
+    ) -> None:
+        self.span = span
         self.weights = weights
         self.clusters = clusters
         self.n = len(weights)
@@ -55,11 +76,13 @@ class Block:
     def __getitem__(self, variable: PerRow) -> Array:
         values: Array | None = self._known.get(variable)
         if values is None:
-            if isinstance(variable, str) or variable in self._store.arrays:
-                stored, rows = self._store.arrays[variable], self._rows
-                values = stored[..., rows] if isinstance(rows, slice) else stored.take(rows, axis=-1)
-            else:
+            if not isinstance(variable, str) and variable not in self._store.arrays:
                 values = variable(self)
+            elif self.span:
+                values = self._store.by_cell(variable)[..., self.span]
+            else:
+                stored, rows = self._store.arrays[variable], self._rows
+                values = stored[..., rows] if isinstance(rows, slice) else stored.take(rows, axis=-1, mode="wrap")
             self._known[variable] = values
         return values
 
@@ -77,6 +100,11 @@ class Block:
     def offer(self, variable: PerRow, values: Array) -> None:
         """Keep values that were derived along with something else."""
         self._known[variable] = values
+
+    def by_cluster(self, values: Array | None, count: int) -> Array:
+        """The sum of some values in each of the sample's `count` clusters; or with None, the number of rows."""
+        assert self.clusters is not None
+        return np.bincount(self.clusters, values, count)
 
     def frame(self, names: Iterable[str]) -> Frame:
         """These rows of some of the user's columns."""

@@ -5,24 +5,34 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow, Store
-from nonsep.data.statistics import BLOCK, NARROW_BLOCK, Collect, Each, Statistic, Sum
+from nonsep.data.frame import Frame
+from nonsep.data.rows import Cells, Rows
+from nonsep.data.statistics import BLOCK, NARROW_BLOCK, Collect, Each, Extent, Statistic, Sum
 from nonsep.errors import DataError
+from nonsep.progress import watched
+from nonsep.threads import ONE_THREAD
 
 A = TypeVar("A")
 B = TypeVar("B")
+
+Weights: TypeAlias = "Array | None"  # those of a resample, or None for the sample's own
+Reader: TypeAlias = Callable[[Frame], Mapping[PerRow, Array]]
 
 PROBES = 500
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Named arrays with row weights and cluster ids. A resample or a subsample is the same store with other weights."""
+    """Named arrays with row weights and cluster ids. A resample or a subsample is the same store with other weights.
+
+    Where the rows are `Partitioned`, these three fields and `collect` fetch them all. Nothing else does.
+    """
 
     store: Store
     weights: Array
@@ -41,19 +51,36 @@ class Dataset:
     @property
     def n_used(self) -> int:
         """The number of rows whose weight is not zero."""
-        return self.n if self._used is None else len(self._used)
+        return self.n if self._rows.used is None else len(self._rows.used)
+
+    @property
+    def total_weight(self) -> float:
+        return self._rows.total_weight
+
+    @property
+    def is_clustered(self) -> bool:
+        return self.clusters is not None
+
+    @property
+    def cluster_sizes(self) -> Array:
+        """The number of used rows in each."""
+        return self._rows.cluster_sizes
 
     # Passes.
 
     def run(self, statistic: Statistic[Any, A]) -> A:
         """One pass, over the rows whose weight is not zero."""
-        rows = self._used
-        if statistic.by_cluster and self.clusters is not None:
-            order = np.argsort(self.clusters, kind="stable")
-            rows = order if rows is None else order[self.weights[order] != 0]
         if not self.n_used:
             raise DataError("No rows are left to fit.")
-        return self._reduce(statistic, rows)
+        return _reduced(statistic, self.blocks(statistic), self.n_used)
+
+    def blocks(self, statistic: Statistic[Any, Any]) -> Iterator[Block]:
+        """Those rows, cut as suits the statistic."""
+        if statistic.by_cluster and self.is_clustered:
+            return self._blocks(statistic.block_size, self._rows.by_cluster)
+        if self.store.cells and self._rows.used is None:
+            return self._blocks_by_cell(self.store.cells, 2 * statistic.block_size)
+        return self._blocks(statistic.block_size, self._rows.used)
 
     def run_both(self, first: Statistic[Any, A], second: Statistic[Any, B]) -> tuple[A, B]:
         """Two statistics from one pass."""
@@ -70,24 +97,50 @@ class Dataset:
         total, weight = self.sum(lambda block: (block[variable] @ block.weights, block.weights.sum()), NARROW_BLOCK)
         return total / weight
 
+    def extent(self, variable: PerRow) -> Array:
+        """The least value and the greatest, NaN aside."""
+        return self.run(Extent(variable))
+
     def collect(self, variable: PerRow, block_size: int = NARROW_BLOCK) -> Array:
         """A variable's values on every row, whatever its weight."""
         if variable in self.store.arrays:
             return self.store.arrays[variable]
-        return self._reduce(Collect(variable, block_size), None)
-
-    def probes(self, count: int = PROBES) -> Block:
-        """About `count` evenly spaced rows, for rough summaries."""
-        return self.block(slice(0, self.n, max(1, self.n // count)))
+        return _reduced(Collect(variable, block_size), self._blocks(block_size, None), self.n)
 
     def block(self, rows: slice | Array = slice(None)) -> Block:
         return Block(self.store, rows, self.weights[rows], None if self.clusters is None else self.clusters[rows])
+
+    # Some of the rows, for knots, default points, starting values and other rough summaries.
+
+    @property
+    def preview(self) -> Dataset:
+        """The rows that are at hand, which in memory is all."""
+        return self
+
+    def glimpse(self, variable: PerRow) -> Array:
+        """A variable's values in the `preview`, among them the least and the greatest of all."""
+        return self.collect(variable)
+
+    def probes(self, count: int = PROBES) -> Block:
+        """About `count` evenly spaced rows."""
+        preview = self.preview
+        return preview.block(slice(0, preview.n, max(1, preview.n // count)))
+
+    def some(self, count: float) -> Dataset:
+        """About `count` of the used rows, at random, without their clusters."""
+        preview = self.preview
+        rows = preview._rows.chosen(count / max(preview.n_used, 1))
+        return preview.take(rows, preview.weights[rows])
 
     # Other datasets on the same rows.
 
     def assign(self, arrays: Mapping[PerRow, Array]) -> Dataset:
         """With arrays added or replaced."""
-        return self._with(replace(self.store, arrays={**self.store.arrays, **arrays}))
+        return self._with(self.store.assign(arrays))
+
+    def reading(self, reader: Reader, frame: Frame) -> Dataset:
+        """With the arrays that a function reads from a frame of these rows."""
+        return self.assign(reader(frame))
 
     def derive(self, name: PerRow, variable: PerRow) -> Dataset:
         """With a variable's values stored under a name."""
@@ -101,12 +154,23 @@ class Dataset:
         """With another dataset as a companion, which a block reaches by that name."""
         return self._with(replace(self.store, companions={**self.store.companions, name: other.store}))
 
+    def holding(self, other: Dataset) -> Dataset:
+        """Another's arrays, with these weights and clusters."""
+        return self._with(other.store)
+
+    def by_cell(self, cells: Callable[[Dataset], Array | None]) -> Dataset:
+        """Laid out so that each block lies within one of the cells that a function gives, if it gives any."""
+        found = cells(self)
+        return self if found is None else self._with(replace(self.store, cells=Cells(found), copies={}))
+
     def without_frame(self) -> Dataset:
         """Numbers alone, which is all that a refit needs and all that is sent to its workers."""
-        return self._with(replace(self.store, frame=None))
+        return self._with(Store(self.store.arrays, None, self.store.companions))
 
-    def reweighted(self, weights: Array) -> Dataset:
-        return self if weights is self.weights else replace(self, weights=weights)
+    def reweighted(self, weights: Weights) -> Dataset:
+        if weights is None or weights is self.weights:
+            return self
+        return Dataset(self.store, weights, self.clusters, self.holds_tuning)
 
     def where(self, member: PerRow) -> Dataset:
         """The rows in which a 0/1 variable is one. The others keep their place, with no weight."""
@@ -117,19 +181,33 @@ class Dataset:
         return Dataset(self.store.take(rows), weights)
 
     @cached_property
-    def _used(self) -> Array | None:
-        return None if self.weights.all() else np.flatnonzero(self.weights != 0)
+    def _rows(self) -> Rows:
+        return Rows(self.weights, self.clusters)
 
     def _with(self, store: Store) -> Dataset:
-        other = replace(self, store=store)
-        vars(other)["_used"] = self._used  # the weights are the same, so it need not be found again
+        other = Dataset(store, self.weights, self.clusters, self.holds_tuning)
+        vars(other)["_rows"] = self._rows
         return other
-
-    def _reduce(self, statistic: Statistic[Any, A], rows: Array | None) -> A:
-        partials = map(statistic.map, self._blocks(statistic.block_size, rows))
-        return statistic.finish(reduce(statistic.merge, partials))
 
     def _blocks(self, size: int, rows: Array | None) -> Iterator[Block]:
         for start in range(0, self.n if rows is None else len(rows), size):
             span = slice(start, start + size)
             yield self.block(span if rows is None else rows[span])
+
+    def _blocks_by_cell(self, cells: Cells, size: int) -> Iterator[Block]:
+        for span in cells.spans(size):
+            rows = cells.order[span]
+            weights = self.weights[: len(rows)] if self._rows.are_alike else self.weights[rows]
+            yield Block(self.store, rows, weights, None if self.clusters is None else self.clusters[rows], span)
+
+
+def _reduced(statistic: Statistic[Any, A], blocks: Iterable[Block], n: int) -> A:
+    def partials() -> Iterator[Any]:
+        done = 0
+        for block in blocks:
+            yield statistic.map(block)
+            progress.show((done := done + block.n) / n)
+
+    with ONE_THREAD, watched() as progress:
+        progress.start_pass()
+        return statistic.finish(reduce(statistic.merge, partials()))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from nonsep._typing import Array
 from nonsep.data.columns import Column
 
 T = TypeVar("T")
+Changes: TypeAlias = Callable[["Frame"], Mapping[str, "Array | Column"]]
 
 
 class Frame:
@@ -25,6 +26,15 @@ class Frame:
         self.in_sample = in_sample
         self.index = index
         self._computed: dict[Any, Any] = {}
+
+    @property
+    def preview(self) -> Frame:
+        """The rows that are at hand, which in memory is all. They have each variable's extremes, and its few values."""
+        return self
+
+    def altered(self, changes: Changes) -> Frame:
+        """`assign`, for changes that a function makes row by row."""
+        return self.assign(changes(self))
 
     def remember(self, owner: Any, compute: Callable[[Frame], T]) -> T:
         """Compute once whatever `owner`, which has ``inputs``, derives from this frame."""

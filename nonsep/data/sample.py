@@ -4,19 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nonsep._typing import Array
+from nonsep.data.block import Store
 from nonsep.data.columns import Column, dimensions, read_column
+from nonsep.data.dataset import Dataset
 from nonsep.data.frame import Frame
 from nonsep.data.source import Source, check_labels
 from nonsep.errors import DataError
 from nonsep.tolerances import TIE
 
 MOST_WAYS = 4
+ONE_CLUSTER = "cluster has a single value. Clustered standard errors need many clusters."
 COMPARED = 4  # columns, to see that the data's rows have not moved
 
 
@@ -34,6 +38,10 @@ class Clustering:
         )
         return cls(*map(tuple, zip(*ways, strict=True)))
 
+    @cached_property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(int(way.max()) + 1 for way in self.ways)
+
     @property
     def by(self) -> str:
         """Words that follow "clustered"."""
@@ -41,7 +49,7 @@ class Clustering:
 
     @property
     def description(self) -> str:
-        return f"clustered{self.by} ({' and '.join(f'{way.max() + 1:,}' for way in self.ways)} clusters)"
+        return f"clustered{self.by} ({' and '.join(f'{count:,}' for count in self.counts)} clusters)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +66,19 @@ class Sample:
     data: Any  # as given, for policies and for columns named after the model was made
     generated: frozenset[str] = frozenset()  # the frame's columns that a model made, and the data lack
     missing: Mapping[str, int] = field(default_factory=dict)  # by column, in rows that were dropped
+    collected: Source | None = None  # a Dask frame's, which keeps the columns that it has fetched
 
     @property
     def n(self) -> int:
         return self.frame.n
+
+    @property
+    def dropped(self) -> int:
+        return len(self.kept) - self.n
+
+    def rows(self, clustering: Clustering | None = None) -> Dataset:
+        """Its rows with their weights, the clusters of the first way, and no arrays yet."""
+        return Dataset(Store({}, self.frame), self.weights, clustering.ways[0] if clustering else None)
 
     def extra(self, values: Any, what: str) -> Column:
         """A column name, or an array with a value for each row of the data or of the sample."""
@@ -80,6 +97,8 @@ class Sample:
 
     def source(self) -> Source:
         """The user's data as they are now. An error if their rows have moved, even with the labels reset."""
+        if self.collected:
+            return self.collected
         source = Source(self.data)
         names = [name for name in self.frame.columns if name in source][:COMPARED]
         source.prefetch(names)
@@ -128,5 +147,5 @@ def _column_name(given: Any) -> str | None:
 def _cluster_codes(column: Column) -> Array:
     codes, levels = pd.factorize(column.codes, sort=True)
     if len(levels) < 2:
-        raise DataError("cluster has a single value. Clustered standard errors need many clusters.")
+        raise DataError(ONE_CLUSTER)
     return codes

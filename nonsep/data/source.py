@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping
+from contextvars import ContextVar
+from functools import cached_property
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -13,26 +15,42 @@ import pandas as pd
 from nonsep._typing import Array
 from nonsep.data.columns import Column, dimensions, read_column
 from nonsep.data.frame import Frame
-from nonsep.errors import DataError, listing, suggestion
+from nonsep.errors import Caution, DataError, announce, listing, suggestion
+
+# False in work that the user did not ask for, such as a check.
+MAY_COLLECT: ContextVar[bool] = ContextVar("may_collect", default=True)
 
 
 class Source:
     """A frame that narwhals reads, or a dict of arrays.
 
     A pandas frame is read directly: narwhals has no row labels, and refuses a frame in which any two columns share
-    a name, even if the formula uses neither. So is a Dask frame, which narwhals is ceasing to support.
+    a name, even if the formula uses neither. So is a Dask frame, which narwhals is ceasing to support. `needer` is
+    what a warning names as the reason for collecting one, or None where it is too small for a warning.
     """
 
     def __init__(self, data: Any) -> None:
-        self._native = data
-        self._is_dask = hasattr(data, "__dask_graph__") and hasattr(data, "columns")
-        self._table: Any = data if self._is_dask else _through_narwhals(data)
+        self.native = data
+        self.is_dask = hasattr(data, "__dask_graph__") and hasattr(data, "columns")
+        self._table: Any = data if self.is_dask else _through_narwhals(data)
         labels = self._table.keys() if isinstance(self._table, Mapping) else self._table.columns
         self._keys = {str(label): label for label in labels}
+        if self.is_dask:  # a snapshot, since assigning a column changes the frame in place
+            self.native = self._table = data.copy()
         self._collected: dict[str, Any] = {}
-        self.n = _common_length(data) if isinstance(data, Mapping) else len(data)
+        self.needer: str | None = "This call"
+        if isinstance(data, Mapping):
+            self.n = _common_length(data)
         self._labels = _common_labels(data) if isinstance(data, Mapping) else getattr(data, "index", None)
-        self.index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(self.n)
+
+    @cached_property
+    def n(self) -> int:
+        """Counting a Dask frame's rows is a scan, unless a column has been collected."""
+        return len(next(iter(self._collected.values()), self.native))
+
+    @property
+    def index(self) -> pd.Index:
+        return self.native.index if isinstance(self.native, pd.DataFrame) else pd.RangeIndex(self.n)
 
     @property
     def names(self) -> list[str]:
@@ -49,9 +67,26 @@ class Source:
     def prefetch(self, names: Iterable[str]) -> None:
         """Collect these columns of a Dask frame in one scan. Other frames have theirs at hand."""
         wanted = [name for name in dict.fromkeys(names) if name in self and name not in self._collected]
-        if wanted and self._is_dask:
-            collected = self._table[[self._keys[name] for name in wanted]].compute()
-            self._collected |= {name: collected[self._keys[name]] for name in wanted}
+        if not wanted or not self.is_dask:
+            return
+        if self.needer and not MAY_COLLECT.get():
+            raise DataError("It would collect the Dask frame's rows.")
+        note = (
+            f"{self.needer} needs all the rows at once, so it must collect {listing(wanted)} from the Dask frame into "
+            "this process's memory."
+        )
+        announce([Caution(note)] if self.needer else [])
+        collected = self._table[[self._keys[name] for name in wanted]].compute().reset_index(drop=True)
+        self._collected |= {name: collected[self._keys[name]] for name in wanted}
+
+    def table(self, names: list[str]) -> pd.DataFrame:
+        """Some columns of a Dask frame, collected."""
+        self.prefetch(names)
+        return pd.DataFrame({name: self._collected[name] for name in names}, copy=False)
+
+    def partitions(self, names: list[str]) -> list[Any]:
+        """The same columns as a delayed table for each partition."""
+        return list(self._table[[self._keys[name] for name in names]].rename(columns=str).to_delayed())
 
     def column(self, name: str) -> Column:
         self.prefetch([name])
@@ -72,7 +107,7 @@ class Source:
 
     def advice(self, name: str) -> str:
         """Why a column might be absent."""
-        if isinstance(self._native, pd.DataFrame) and name in self._native.index.names:
+        if isinstance(self.native, pd.DataFrame) and name in self.native.index.names:
             return " It is in the index, which reset_index() turns into a column."
         for column in self.names:
             for separator in ";\t,| ":
@@ -83,7 +118,7 @@ class Source:
                 ):
                     return f" One column is named {column[:60]!r}, so read the file again with sep={separator!r}."
         if 2 * sum(column.startswith("Unnamed: ") for column in self.names) >= max(len(self.names), 1) or (
-            len(self.names) == 1 and isinstance(self.index, pd.MultiIndex)
+            len(self.names) == 1 and isinstance(self.labels, pd.MultiIndex)
         ):
             return " The file seems to have a title above its header. Read it again with skiprows=."
         return suggestion(name, self.names)
@@ -113,8 +148,8 @@ class Source:
         if isinstance(table, nw.DataFrame):
             new = [nw.new_series(name, v.tolist(), backend=table.implementation) for name, v in replaced.items()]
             return table[np.flatnonzero(kept)].with_columns(*new).to_native()
-        if self._is_dask:
-            table = table.compute().reset_index(drop=True)
+        if self.is_dask:
+            table = self.table(self.names)
         elif isinstance(table, Mapping):
             table = pd.DataFrame({name: np.asarray(values) for name, values in table.items()})
         rows = table[kept].assign(**replaced)

@@ -74,6 +74,24 @@ class Collect(Statistic[list[Array], Array]):
         return total[0] if len(total) == 1 else np.concatenate(total, axis=-1)
 
 
+class Extent(Statistic[Array, Array]):
+    """The least value and the greatest, along a first axis. NaN counts only where there is nothing else."""
+
+    block_size = NARROW_BLOCK
+
+    def __init__(self, variable: PerRow) -> None:
+        self.variable = variable
+
+    def map(self, block: Block) -> Array:
+        return np.array([pick.reduce(block[self.variable], axis=-1) for pick in (np.fmin, np.fmax)])
+
+    def merge(self, a: Array, b: Array) -> Array:
+        return np.array([np.fmin(a[0], b[0]), np.fmax(a[1], b[1])])
+
+    def finish(self, total: Array) -> Array:
+        return total
+
+
 class Each(Statistic[list[Any], list[Result]]):
     """Several statistics in one pass."""
 

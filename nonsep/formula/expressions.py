@@ -93,7 +93,8 @@ class Scope:
     def is_column(self, name: str) -> bool:
         """Whether a name holds data. A caller's array with a value for each row does."""
         value = self._variables.get(name)
-        if name not in self.source and getattr(value, "shape", None) == (self.source.n,):
+        shape = getattr(value, "shape", None)
+        if name not in self.source and isinstance(shape, tuple) and len(shape) == 1 and shape[0] == self.source.n:
             self._arrays[name] = value
         return name in self.source or name in self._arrays or name in self.generated
 

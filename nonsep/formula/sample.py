@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,14 @@ from nonsep._typing import Array
 from nonsep.data.columns import Column, numbers_as_text
 from nonsep.data.frame import Frame, complete_rows
 from nonsep.data.sample import Clustering, Sample, ways_given
-from nonsep.errors import DataError, check_choice, listing
+from nonsep.errors import DataError, listing
 from nonsep.formula.advice import look_alikes
 from nonsep.formula.expressions import Expression, Scope
 from nonsep.formula.gaps import Gaps, differ
 from nonsep.formula.groups import MOST_COMPARED, Varies, evaluated, pruned
 from nonsep.formula.tokens import Expr
+
+NO_ROWS = "There are no rows to fit: the data are empty, or every weight is zero."
 
 
 def select_sample(
@@ -32,7 +34,6 @@ def select_sample(
 
     `hidden` has an outcome, and the choice without which it is not seen.
     """
-    check_choice("missing", missing, ("drop", "raise"))
     source, ways = scope.source, [] if cluster is None else ways_given(cluster)
     names = dict.fromkeys(name for expression in scope.bound.values() for name in expression.names)
     source.prefetch([*names, *(name for name in (weights, *ways) if isinstance(name, str))])
@@ -53,17 +54,14 @@ def select_sample(
             notes += look_alikes(label, beside[label].values.categories[:MOST_COMPARED].tolist())
     if dropped := int(source.n - kept.sum()):
         counts = {name: int(own.sum()) for name, own in gaps.missing.items()}
-        where = listing(f"{name}: {count:,}" for name, count in counts.items() if count)
-        if missing == "raise" or dropped == source.n:
-            raise DataError(f"{dropped:,} of {source.n:,} rows have missing values ({where}).")
-        notes.append(f"{dropped:,} of {source.n:,} rows were dropped for missing values ({where}).")
+        notes += dropping_notes(source.n, dropped, counts, missing)
     if weights is not None:
-        _check_weights(beside["weights"])
+        check_weights(beside["weights"])
         if zero := int((kept & (beside["weights"].values == 0)).sum()):
             kept &= beside["weights"].values != 0
             notes.append(f"{zero:,} rows were dropped for having zero weight.")
     if not kept.any():
-        raise DataError("There are no rows to fit: the data are empty, or every weight is zero.")
+        raise DataError(NO_ROWS)
 
     rows, frame = _taken(gaps, whole, kept)
     if own := rules(frame):
@@ -78,7 +76,17 @@ def select_sample(
     scaled = raw / scale if scale else raw
     lost = {name: count for name, count in counts.items() if count}
     generated = frozenset(scope.generated)
-    return Sample(frame, kept, source.index[rows], scaled, scale, clustering, tuple(notes), data, generated, lost)
+    collected, index = source if source.is_dask else None, source.index[rows]
+    source.needer = "This call" if source.needer else None
+    return Sample(frame, kept, index, scaled, scale, clustering, tuple(notes), data, generated, lost, collected)
+
+
+def dropping_notes(given: int, dropped: int, counts: Mapping[str, int], missing: str) -> list[str]:
+    """Of the rows that lack a value, with the `counts` of each column. An error if they may not be dropped."""
+    where = listing(f"{name}: {count:,}" for name, count in counts.items() if count)
+    if dropped and (missing == "raise" or dropped == given):
+        raise DataError(f"{dropped:,} of {given:,} rows have missing values ({where}).")
+    return [f"{dropped:,} of {given:,} rows were dropped for missing values ({where})."] if dropped else []
 
 
 def _filled(outcome: Expression, choice: Expression, frame: Frame) -> dict[str, Column]:
@@ -111,7 +119,7 @@ def _taken(gaps: Gaps, whole: Frame, kept: Array) -> tuple[slice | Array, Frame]
     return rows, frame
 
 
-def _check_weights(column: Column) -> None:
+def check_weights(column: Column) -> None:
     if not column.is_numeric:
         raise DataError(numbers_as_text(column, "weights") or "weights must be numbers.")
     if bad := int(((column.values < 0) | np.isinf(column.values)).sum()):

@@ -10,8 +10,10 @@ from nonsep.formula.tokens import Expr, quoted_name
 
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 # Functions that remember the sample, or that take each row by itself and keep a gap a gap.
+_LEARNING = {"center", "scale", "standardize", "poly", "bs", "cr", "cc", "cs"}
 _BY_ROW = {
-    *("I", "C", "Q", "center", "scale", "standardize", "poly", "bs", "cr", "cc", "cs", "range", "list"),
+    *("I", "C", "Q", "range", "list"),
+    *_LEARNING,
     *CONTRASTS,
     *("log", "log2", "log10", "log1p", "exp", "exp2", "expm1"),
     *("sqrt", "abs", "sin", "cos", "tanh", "floor", "ceil", "square", "power", "arcsinh", "minimum", "maximum"),
@@ -52,6 +54,11 @@ def is_by_row(expr: Expr) -> bool:
         isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("np", "numpy") for node in _nodes(expr)
     )
     return called(expr) <= _BY_ROW and not any(is_odd) and not any(on_columns)
+
+
+def learns(expr: Expr) -> bool:
+    """Whether it has a transform that learns from a whole column."""
+    return bool(called(expr) & _LEARNING)
 
 
 def sees_gaps(expr: Expr) -> bool:

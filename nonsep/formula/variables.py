@@ -44,6 +44,7 @@ class Variable:
     """Numeric, with a row of `values` for each of its `suffixes`; or categorical, with codes into `levels`."""
 
     def __init__(self, expression: Recipe, frame: Frame) -> None:
+        frame = frame.preview
         self.expression, self.label, self.inputs = expression, expression.label, expression.inputs
         self.key = expression.key  # the name of its values in a dataset
         self.levels: list[Any] | None = None

@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 
 from nonsep._typing import Array
+from nonsep.data.block import OUTCOME
+from nonsep.data.dataset import Dataset
 from nonsep.data.frame import Frame
 from nonsep.data.sample import Sample
 from nonsep.errors import Caution, DataError, FormulaError
@@ -32,7 +34,7 @@ from nonsep.formula.smooths import (
     make_basis,
     read_options,
 )
-from nonsep.formula.spec import INTERCEPT, BasisPart, DesignSpec, Part, TermSpec, part_columns
+from nonsep.formula.spec import INTERCEPT, BasisPart, DesignSpec, Part, TermSpec
 from nonsep.formula.terms import ParsedTerm, SmoothCall
 from nonsep.formula.tokens import Expr
 from nonsep.formula.variables import Generated, Variable
@@ -127,7 +129,7 @@ class Vocabulary:
         if new := [expr for term in terms for expr in term.regressors if expr not in other.variables]:
             scope = Scope(self.sample.data)
             bound = {expr: scope.bind(expr) for expr in new}
-            if names := {name for own in bound.values() for name in own.names} - self.frame.columns.keys():
+            if names := {name for own in bound.values() for name in own.names} - self.frame.preview.columns.keys():
                 columns = {name: self.sample.extra(name, name) for name in names}
                 other.frame = self.frame.assign(columns)
                 other.frame.in_sample = True
@@ -144,7 +146,16 @@ class Vocabulary:
         return [*self.sample.notes, *(note for own in owners for note in own.notes)]
 
     def numbers(self, expr: Expr, use: str) -> Array:
-        return self.variables[expr].numbers(self.frame, use)
+        """A variable on the frame's preview."""
+        return self.variables[expr].numbers(self.frame.preview, use)
+
+    def read(self, data: Dataset, spec: DesignSpec, outcome: Expr | None = None) -> Dataset:
+        """The data with what an equation needs of the sample."""
+        data = data.reading(spec.arrays, self.frame)
+        if outcome is None:
+            return data
+        variable = self.variables[outcome]
+        return data.reading(lambda frame: {OUTCOME: variable.numbers(frame, "the outcome")}, self.frame)
 
     def inputs(self, *terms: ParsedTerm) -> frozenset[str]:
         """The columns that these terms use."""
@@ -268,7 +279,7 @@ class Vocabulary:
         parts = tuple(replace(part, larger=None) for part, _, _ in found)
         centres = None
         if call.function == "ti":
-            centres = [part_columns(part, self.frame) @ self.sample.weights / self.frame.n for part in parts]
+            centres = [self.sample.rows().reading(part.arrays, self.frame).mean(part.factor) for part in parts]
         return (
             parts,
             tensor([basis for _, basis, _ in found], centres),

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,11 +11,14 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from nonsep._typing import Array
+from nonsep.data.dataset import Weights
 from nonsep.errors import Caution, ConvergenceError, NonsepError, check_choice, check_integer
 from nonsep.inference.resampling import Job, Plan, Resampler
 from nonsep.inference.sampling import Sampling
 from nonsep.inference.uncertainty import Resampled
 from nonsep.inference.workers import spread
+from nonsep.progress import is_interactive, watched
+from nonsep.threads import ONE_THREAD
 
 P = TypeVar("P")
 Q = TypeVar("Q")
@@ -49,13 +51,13 @@ class Draws(Generic[P]):
         return Draws(self.resampler, [fit if isinstance(fit, str) else part(fit) for fit in self.fits], self.n_jobs)
 
     def evaluate(
-        self, value: Callable[[P, Array], Array], in_sample: Array, sampling: Sampling, reweight: bool
+        self, value: Callable[[P, Weights], Array], in_sample: Array, sampling: Sampling, reweight: bool
     ) -> Resampled:
         """A function of a fit and its row weights in every draw. Weights are remade only if it `reweight`s."""
         draws = np.full((*in_sample.shape, len(self.fits)), np.nan)
         for i, fit in enumerate(self.fits):
             if not isinstance(fit, str):
-                draws[..., i] = value(fit, self.resampler.weights(i) if reweight else self.resampler.base)
+                draws[..., i] = value(fit, self.resampler.weights(i) if reweight and not self.is_wild else None)
         return Resampled(sampling, draws - in_sample[..., None] if self.is_jackknife else draws, self.resampler.plan)
 
     @property
@@ -89,16 +91,18 @@ def make_plan(reps: int, kind: str, seed: Any, kinds: Sequence[str]) -> Plan:
 
 def run(job: Job[P], resampler: Resampler, n_jobs: int | None, progress: bool | None) -> Draws[P]:
     """Every draw, in batches whose make-up does not depend on the number of workers."""
-    from threadpoolctl import threadpool_limits
     from tqdm import tqdm
 
     reps = resampler.plan.reps
     size = 64 if resampler.plan.kind == "wild" else int(np.clip(reps // 40, 2, 50))
     batches = [range(start, min(start + size, reps)) for start in range(0, reps, size)]
-    interactive = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    shown = interactive if progress is None else progress
+    shown = is_interactive() if progress is None else progress
     fits: list[P | str] = []
-    with threadpool_limits(1), tqdm(total=reps, desc="Bootstrap", disable=not shown, delay=0 if progress else 2) as bar:
+    with (
+        ONE_THREAD,
+        watched(silently=True),
+        tqdm(total=reps, desc="Bootstrap", disable=not shown, delay=0 if progress else 2) as bar,
+    ):
         for done in spread(job, batches, n_jobs):
             fits += done
             bar.update(len(done))

@@ -6,7 +6,6 @@ import numpy as np
 
 from nonsep._typing import Array
 from nonsep.data.block import Block
-from nonsep.data.dataset import Dataset
 from nonsep.data.statistics import SPARSE_BLOCK
 from nonsep.inference.sampling import Sampling
 from nonsep.inference.scores import Scores
@@ -18,7 +17,6 @@ def effective_clusters(scores: Scores, loading: Array, sampling: Sampling) -> Ar
     count = sampling.groups
 
     def sums(block: Block) -> list[Array]:
-        assert block.clusters is not None
         pieces = scores.pieces(block)
         ends = np.cumsum([piece.columns.width for piece in pieces])
         has_regression, found = any(piece.is_classical for piece in pieces), []
@@ -26,11 +24,11 @@ def effective_clusters(scores: Scores, loading: Array, sampling: Sampling) -> Ar
             if piece.residual is not None and piece.pooled == has_regression:
                 a, e = piece.columns.combine(own) * block.weights, piece.residual
                 summed = (np.ones(block.n), e, e**2, *a, *a**2)
-                found.append(np.array([np.bincount(block.clusters, values, count) for values in summed]))
+                found.append(np.array([block.by_cluster(values, count) for values in summed]))
         return found
 
     gamma = np.zeros((len(loading), count))
-    for own in Dataset(scores.data.store, sampling.weights, sampling.clusters).sum(sums, SPARSE_BLOCK):
+    for own in sampling.rows.holding(scores.data).sum(sums, SPARSE_BLOCK):
         (rows, residuals, squares), (totals, own_squares) = own[:3], np.split(own[3:], 2)
         variance = squares.sum() / rows.sum()
         shared = np.clip((residuals**2 - squares).sum() / (rows @ (rows - 1) + TINY), 0, variance)

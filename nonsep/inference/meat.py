@@ -113,9 +113,8 @@ class ClusteredMeat(Statistic[_Clusters, Array]):
     by_cluster = True
 
     def __init__(self, scores: ScoreRows, data: Dataset, groups: int | None = None) -> None:
-        assert data.clusters is not None
         self.scores, self.block_size = scores, scores.block_size
-        self.sizes = np.bincount(data.clusters[data.weights != 0])
+        self.sizes = data.cluster_sizes
         self.groups = groups or max(int(np.count_nonzero(self.sizes)), 2)
 
     def map(self, block: Block) -> _Clusters:

@@ -11,7 +11,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from nonsep._typing import Array
-from nonsep.data.block import Block, PerRow, Store
+from nonsep.data.block import Block, PerRow
 from nonsep.data.dataset import Dataset
 from nonsep.data.sample import Clustering, Sample
 from nonsep.data.statistics import Statistic
@@ -49,7 +49,7 @@ class GeneratedInstrument(Protocol):
 class Sampling:
     """`cov_type` is "robust", "HC0", "nonrobust" or "cluster".
 
-    `clustering` is that of the covariance, and `smoothing_clusters` are those that the choice of smoothing respects.
+    `clustering` is that of the covariance, and `smoothing` is the one that the choice of smoothing respects.
     Under a `jackknife`, the clustered sandwich serves only what stays analytic. `effects` has the levels of each
     fixed effect, by their name in the data.
     """
@@ -58,7 +58,7 @@ class Sampling:
     clustering: Clustering | None
     use_t: bool
     sample: Sample
-    smoothing_clusters: Array | None
+    smoothing: Clustering | None
     overfitting: bool = True  # whether the errors of a single index allow for its link being overfitted
     jackknife: bool = False
     effects: Mapping[str, Array] = field(default_factory=dict)
@@ -71,7 +71,7 @@ class Sampling:
 
     @property
     def is_multiway(self) -> bool:
-        return self.clustering is not None and len(self.clustering.ways) > 1
+        return self.clustering is not None and len(self.clustering.names) > 1
 
     @property
     def notes(self) -> list[str]:
@@ -96,7 +96,7 @@ class Sampling:
 
     @cached_property
     def _nested(self) -> set[PerRow]:
-        ways = self.clustering.ways if self.clustering else ()
+        ways = self.clustering.ways if self.clustering and self.effects else ()
         return {key for key, codes in self.effects.items() if any(is_nested(codes, way) for way in ways)}
 
     @property
@@ -110,7 +110,7 @@ class Sampling:
     @property
     def groups(self) -> int:
         """The number of independent units."""
-        return self.n if self.clusters is None else int(self.clusters.max()) + 1
+        return self.clustering.counts[0] if self.clustering else self.n
 
     @property
     def description(self) -> str:
@@ -118,14 +118,19 @@ class Sampling:
             return self.clustering.description
         return "classical" if self.cov_type == "nonrobust" else "robust to heteroskedasticity"
 
-    def dataset(self, arrays: Mapping[PerRow, Array]) -> Dataset:
-        """Arrays on the sample's rows, with its weights and the clusters that smoothing respects."""
-        return Dataset(Store(arrays, self.sample.frame), self.weights, self.smoothing_clusters)
+    def dataset(self) -> Dataset:
+        """The sample's rows with their weights, the clusters that smoothing respects, and no arrays yet."""
+        return self.rows if self.smoothing is self.clustering else self.sample.rows(self.smoothing)
+
+    @cached_property
+    def rows(self) -> Dataset:
+        """The same with the clusters of the covariance."""
+        return self.sample.rows(self.clustering)
 
     def matches(self, other: Sampling) -> bool:
         if not self.clustering or not other.clustering:
             return self.cov_type == other.cov_type
-        return np.array_equal(self.clustering.ways, other.clustering.ways)
+        return self.clustering is other.clustering or np.array_equal(self.clustering.ways, other.clustering.ways)
 
     def meat(self, scores: Sequence[Scores]) -> Array:
         """The covariance of the weighted sums of all these scores, which may come from several fits."""
@@ -201,11 +206,11 @@ class Sampling:
         return bread
 
     def _rows_of(self, scores: Scores) -> Dataset:
-        return Dataset(scores.data.store, self.weights, self.clusters)
+        return self.rows.holding(scores.data)
 
     def _with_other_ways(self, meat: Array, scores: Scores) -> Array:
         """Add and subtract the other ways and their intersections, all with the first way's factor."""
-        ways = self.clustering.ways if self.clustering else ()
+        ways = self.clustering.ways if self.clustering and self.is_multiway else ()
         subsets = [own for size in range(1, len(ways) + 1) for own in combinations(ways, size)]
         for first, *others in subsets[1:]:
             for way in others:
@@ -219,7 +224,7 @@ class Sampling:
 
     def _statistic(self, scores: Scores) -> Statistic[Any, Array]:
         rows = self._score_rows(scores)
-        if self.clusters is not None:
+        if self.clustering:
             return ClusteredMeat(rows, self._rows_of(scores))
         return ClassicalMeat(rows) if self.cov_type == "nonrobust" else RobustMeat(rows)
 

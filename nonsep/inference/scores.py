@@ -55,7 +55,7 @@ class Scores:
     @cached_property
     def width(self) -> int:
         return (
-            sum(piece.columns.width for piece in self.pieces(self.data.block(slice(1))))
+            sum(piece.columns.width for piece in self.pieces(self.data.preview.block(slice(1))))
             if self.meat is None
             else len(self.meat)
         )

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import asyncio
 import numbers
-import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -13,12 +11,14 @@ import cloudpickle
 import numpy as np
 
 from nonsep._typing import Array
+from nonsep.data.cluster import LOSING_WORKERS, finished
 from nonsep.errors import NonsepError
+from nonsep.progress import watched
+from nonsep.threads import ONE_THREAD
 
 B = TypeVar("B")
 R = TypeVar("R")
 
-PATIENCE = 20.0  # seconds that a cluster may be without any worker
 ATTEMPTS = 3  # at sending the work to a cluster that keeps losing it
 _unpacked: dict[str, Any] = {}  # in a worker: the one job that it is running
 
@@ -47,18 +47,6 @@ def spread(job: Callable[[B], R], batches: Sequence[B], n_jobs: int | None) -> I
     return iter(results)
 
 
-def finished(client: Any, future: Any) -> Any:
-    """A task's result. It is an error for the cluster to stay without workers."""
-    last_seen = time.monotonic()
-    while True:
-        try:
-            return future.result(timeout=1)
-        except asyncio.TimeoutError:
-            last_seen = time.monotonic() if client.nthreads() else last_seen
-            if time.monotonic() - last_seen > PATIENCE:
-                raise NonsepError("The Dask cluster has no workers left. Restart it, with more memory.") from None
-
-
 def _on_cluster(client: Any, packed: Array, token: str, batches: Sequence[B]) -> Iterator[Any]:
     from concurrent.futures import CancelledError
 
@@ -76,14 +64,12 @@ def _on_cluster(client: Any, packed: Array, token: str, batches: Sequence[B]) ->
             return
         except (CancelledError, KilledWorker):
             continue
-    raise NonsepError("The Dask cluster keeps losing its workers. Give them more memory.")
+    raise NonsepError(LOSING_WORKERS)
 
 
 def _run(packed: Array, token: str, batch: Any) -> Any:
-    from threadpoolctl import threadpool_limits
-
     if (job := _unpacked.get(token)) is None:
         _unpacked.clear()
         job = _unpacked[token] = cloudpickle.loads(packed.data)
-    with threadpool_limits(1):
+    with ONE_THREAD, watched(silently=True):
         return job(batch)

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from numpy.polynomial import Chebyshev
 from scipy import special
-from scipy.optimize import brentq, minimize_scalar
+from scipy.optimize import brentq
 
 from nonsep._typing import Array
 from nonsep.solvers.choice.links import Logit, Probit, normal_density
 
 LARGEST_INDEX = 300.0  # whose exponential, and the square of that, are still finite
 LOG_THETA = (-7.0, 16.0)
+DEGREE = 10  # at which a polynomial follows the likelihood over two units of log θ, to eight digits
 
 
 class Derivatives(NamedTuple):
@@ -57,8 +60,8 @@ class Family(ABC):
     def reml_scale(self, penalized_deviance: float, n: int, free: float) -> float:
         return penalized_deviance / max(n - free, 1) if self.is_quasi else 1.0
 
-    def refined(self, y: Array, index: Array, weights: Array, variances: Array | float) -> Family:
-        """With any parameter of its own estimated. `variances` are those of the fitted indices."""
+    def refined(self, losses: Callable[[Sequence[Family]], Array]) -> Family:
+        """With any parameter of its own at the least of the `losses`, which one pass gives for several families."""
         return self
 
     @property
@@ -188,14 +191,23 @@ class NegativeBinomial(Family):
         ways = -special.betaln(theta, y + 1) - np.log(y + theta)
         return np.asarray(ways + y * (index - np.log(theta)) - (y + theta) * np.log1p(self.mean(index) / theta))
 
-    def refined(self, y: Array, index: Array, weights: Array, variances: Array | float) -> Family:
-        def loss(log_theta: float) -> float:
-            other = replace(self, theta=float(np.exp(log_theta)))
-            return float(
-                weights @ (variances * other.derivatives(y, index).curvature / 2 - other.log_likelihood(y, index, 1))
-            )
+    def refined(self, losses: Callable[[Sequence[Family]], Array]) -> Family:
+        """From a polynomial through the losses near the present θ, or else near the best of a grid."""
 
-        return replace(self, theta=float(np.exp(minimize_scalar(loss, bounds=LOG_THETA, options={"xatol": 1e-7}).x)))
+        def at(log_thetas: Array) -> Array:
+            return losses([replace(self, theta=float(theta)) for theta in np.exp(log_thetas)])
+
+        def least_near(centre: float) -> float:
+            low, high = np.clip([centre - 1, centre + 1], *LOG_THETA)
+            curve = Chebyshev.interpolate(at, DEGREE, [low, high])
+            candidates = np.clip(np.r_[low, high, curve.deriv().roots().real], low, high)
+            return float(candidates[curve(candidates).argmin()])
+
+        present = float(np.log(self.theta))
+        if abs((best := least_near(present)) - present) > 0.9:
+            grid = np.arange(LOG_THETA[0], LOG_THETA[1] + 1)
+            best = least_near(grid[at(grid).argmin()])
+        return replace(self, theta=float(np.exp(best)))
 
     @property
     def is_fixed(self) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -124,9 +124,8 @@ def fit_family(
 def _start(design: Design, data: Dataset, outcome: PerRow, family: Family, method: str) -> Array:
     """A constant; or in a large sample, the fit on a small part of it, which spares most steps."""
     if data.n_used > 4 * EXACT_UP_TO and not any(term.is_sparse for term in design.terms):
-        chosen = np.random.default_rng(0).random(data.n) < 1.1 * EXACT_UP_TO / data.n_used
         with contextlib.suppress(NonsepError):
-            return fit_family(design, data.reweighted(data.weights * chosen), outcome, family, method).fit.coef
+            return fit_family(design, data.some(1.1 * EXACT_UP_TO), outcome, family, method).fit.coef
     coef = design.offsets.copy()
     if design.has_intercept:
         coef[0] = family.link(float(data.mean(outcome))) - data.mean(
@@ -176,8 +175,18 @@ def _refined(at: Working, fit: PenalizedFit, data: Dataset) -> Family:
         return np.asarray((x.combine(fit.reported.bread) * x.dense).sum(axis=0))
 
     restricted = fit.workings.ridge.method == "reml" and fit.is_smoothed and _is_small(at.design, data)
-    variances = data.collect(variance) if restricted else 0.0
-    return at.family.refined(data.collect(at.outcome), data.collect(at.index), data.weights, variances)
+
+    def losses(families: Sequence[Family]) -> Array:
+        def summand(block: Block) -> Array:
+            y, index = block[at.outcome], at.design.predict(block, at.coef)
+            by_row = -np.array([own.log_likelihood(y, index, 1) for own in families])
+            if restricted:
+                by_row += variance(block) / 2 * np.array([own.derivatives(y, index).curvature for own in families])
+            return np.asarray(by_row @ block.weights)
+
+        return data.sum(summand, at.design.block_size)
+
+    return at.family.refined(losses)
 
 
 def _is_small(design: Design, data: Dataset) -> bool:

@@ -55,7 +55,7 @@ class CrossProducts(Statistic[_Sums, Moments]):
 
     def map(self, block: Block) -> _Sums:
         x, y = self.design.regressors(block), block[self.outcome] - self.level
-        bases = {i: basis.columns(block) @ block.weights for i, basis in self.bases.items()}
+        bases = {i: basis.total(block, block.weights) for i, basis in self.bases.items()}
         weights = block.weights if self.working_weights is None else block.weights * block[self.working_weights]
         if (weights != 1).any():
             root = np.sqrt(weights)
@@ -78,7 +78,7 @@ def cross_products(design: Design, data: Dataset, outcome: PerRow, working_weigh
     """The moments, with the outcome about its mean if the design has an intercept."""
     if design.offsets.any():
         outcome = partial(_less_offsets, design, outcome)
-    level = float(data.mean(outcome)) if design.has_intercept else 0.0
+    level = float(data.preview.mean(outcome)) if design.has_intercept else 0.0
     return data.run(CrossProducts(design, outcome, level, working_weights))
 
 

@@ -123,7 +123,7 @@ def added_pvalues(equation: Equation, terms: Sequence[Term], data: Dataset) -> l
     pvalues = [candidate.pvalue(variance * candidate.gram) for candidate in candidates]
     if suspects := [i for i, pvalue in enumerate(pvalues) if pvalue < SCREEN / len(terms)]:
         covs = _robust_covariances(equation, [candidates[i] for i in suspects], data)
-        clusters = None if data.clusters is None else max(len(np.unique(data.clusters[data.weights != 0])), 2)
+        clusters = max(int(np.count_nonzero(data.cluster_sizes)), 2) if data.is_clustered else None
         for i, cov in zip(suspects, covs, strict=True):
             pvalues[i] = max(pvalues[i], candidates[i].pvalue(cov, clusters))
     return pvalues
@@ -161,8 +161,7 @@ def _candidates(equation: Equation, terms: Sequence[Term], data: Dataset) -> tup
 
 def _from_some_rows(equation: Equation, terms: Sequence[Term], data: Dataset) -> tuple[list[_Candidate], float]:
     """The scores, which have the evidence, are of all rows. Any projection near the true one gives a valid test."""
-    chosen = np.random.default_rng(0).random(data.n) < ENOUGH / data.n_used
-    few = data.reweighted(data.weights * chosen)
+    few = data.some(ENOUGH)
     rough, _ = _candidates(replace(equation, moments=None), terms, few)
 
     def scores(block: Block) -> tuple[Array, float, list[Array]]:
@@ -173,7 +172,7 @@ def _from_some_rows(equation: Equation, terms: Sequence[Term], data: Dataset) ->
         scaled = weighted if equation.scale is None else weighted * block[equation.scale]
         return x.total(weighted), float(weighted @ residual), [term.total(block, scaled) for term in terms]
 
-    (xe, squares, sums), share = data.sum(scores), few.weights.sum() / data.weights.sum()
+    (xe, squares, sums), share = data.sum(scores), few.total_weight / data.total_weight
     candidates = [
         replace(own, gram=own.gram / share, floor=own.floor / share, score=ze - own.projection.T @ xe)
         for own, ze in zip(rough, sums, strict=True)
@@ -190,6 +189,6 @@ def _robust_covariances(equation: Equation, candidates: list[_Candidate], data: 
         return [Piece(Regressors(columns), piece.residual) for columns in net]
 
     rows = ScoreRows(pieces, data.n_used, False, equation.design.block_size)
-    meat = data.run(RobustMeat(rows)) if data.clusters is None else data.run(ClusteredMeat(rows, data))
+    meat = data.run(ClusteredMeat(rows, data)) if data.is_clustered else data.run(RobustMeat(rows))
     ends = np.cumsum([candidate.term.width for candidate in candidates])
     return [meat[end - c.term.width : end, end - c.term.width : end] for c, end in zip(candidates, ends, strict=True)]

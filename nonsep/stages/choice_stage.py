@@ -21,6 +21,7 @@ from nonsep.solvers.choice.single_index import fit_single_index
 from nonsep.solvers.least_squares import regress
 from nonsep.stages.choice import ChoiceEquation, uncertain, with_offsets
 from nonsep.stages.instruments import WEAK
+from nonsep.stages.one_sided import shares_by_value
 from nonsep.stages.redundancy import Reported, redundancy_notes
 from nonsep.terms.design import Design
 
@@ -135,19 +136,14 @@ def _continuous(spec: DesignSpec, data: Dataset, reported: Reported, order: list
 
 def _check_cells(spec: DesignSpec, data: Dataset) -> None:
     """Refuse a level, or either side of a dummy, in which everyone makes the same choice."""
-    exact, treated = [], data.collect(TREATED)
     alone = [term.parts[0] for term in spec.terms if len(term.parts) == 1 and not term.term.is_offset]
-    for variable in dict.fromkeys(part.variable for part in alone if isinstance(part, Part)):
-        codes, levels = data.collect(variable.key), variable.levels
-        if levels is None and len(codes) == 1 and (pair := few_values(codes[0], 2)) is not None:
-            codes, levels = np.searchsorted(pair, codes[0]), [f"{value:g}" for value in pair]
-        if levels is not None:
-            used = data.weights > 0
-            rows, chosen = (np.bincount(codes, own, len(levels)).astype(int) for own in (used, used * treated))
-            exact += [
-                f"{variable.label} = {levels[i]} ({rows[i]:,} rows, {'all' if chosen[i] else 'none'} treated)"
-                for i in np.flatnonzero((rows > 0) & ((chosen == 0) | (chosen == rows)))
-            ]
+    variables, exact = list(dict.fromkeys(part.variable for part in alone if isinstance(part, Part))), []
+    for variable, (values, rows, chosen) in shares_by_value(variables, data, 2).items():
+        levels = variable.levels or [f"{value:g}" for value in values]
+        exact += [
+            f"{variable.label} = {levels[i]} ({rows[i]:,} rows, {'all' if chosen[i] else 'none'} treated)"
+            for i in np.flatnonzero((rows > 0) & ((chosen == 0) | (chosen == rows)))
+        ]
     if exact:
         raise IdentificationError(
             f"The treatment is predicted perfectly where {listing(exact, 5)}. Those people have no comparison "

@@ -20,7 +20,7 @@ from nonsep.tolerances import SLACK, TINY
 def regress_by_cluster(design: Design, data: Dataset, outcome: PerRow, method: str) -> PenalizedFit:
     """`regress`, charging each term's degrees of freedom at its design effect if the data have clusters."""
     fit = regress(design, data, outcome, method)
-    if data.clusters is None or not fit.has_chosen_smoothing:
+    if not data.is_clustered or not fit.has_chosen_smoothing:
         return fit
     effects = design_effects(design, data, lambda block: block[outcome] - design.combine(block, fit.coef), fit)
     return smooth_again(design, data, outcome, fit, effects) if max(effects.values()) > 1 + SLACK else fit
@@ -29,7 +29,7 @@ def regress_by_cluster(design: Design, data: Dataset, outcome: PerRow, method: s
 def fit_family_by_cluster(design: Design, data: Dataset, outcome: PerRow, family: Family, method: str) -> Solved:
     """The same for a family."""
     found = fit_family(design, data, outcome, family, method)
-    if data.clusters is None or not found.fit.has_chosen_smoothing:
+    if not data.is_clustered or not found.fit.has_chosen_smoothing:
         return found
     effects = design_effects(design, data, Working(design, outcome, found.family, found.fit.coef).score, found.fit)
     return (

@@ -60,7 +60,7 @@ class CovariateIndex:
 
     def as_terms(self, vocabulary: Vocabulary, data: Dataset, label: str = NAME) -> tuple[Vocabulary, list[ParsedTerm]]:
         """An unpenalized spline in it, as a formula would have it; a line if it has two values; or nothing."""
-        count, expr = len(distinct_values(data.collect(self))), Expr(label, f"<{label}>")
+        count, expr = len(distinct_values(data.preview.collect(self))), Expr(label, f"<{label}>")
         if count < 2:
             return vocabulary, []
         size = min(int(np.clip(data.n ** (1 / 3) / 2, FEWEST_KNOTS, MOST_KNOTS)), count)

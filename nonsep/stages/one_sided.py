@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nonsep._typing import Array
-from nonsep.data.columns import few_values
+from nonsep.data.block import TREATED, Block
+from nonsep.data.columns import FEW_VALUES, few_values
+from nonsep.data.dataset import Dataset
 from nonsep.data.frame import Frame
+from nonsep.data.statistics import NARROW_BLOCK
 from nonsep.errors import Caution, IdentificationError, listing
 from nonsep.formula.terms import ParsedTerm
 from nonsep.formula.tokens import Expr
@@ -23,6 +26,34 @@ LUCK = 1e-3  # the chance of a cell's agreeing, at the whole sample's share, abo
 NEAR = 5e-4  # of the gap between two values, which leaves room for a numerical derivative
 _EXPR = Expr("certain choice", "<certain choice>")
 TERM = ParsedTerm((_EXPR,), roles=frozenset(["offset"]))
+
+
+class Shares(NamedTuple):
+    """A variable's values, or its levels' codes, with the number of rows and of the treated at each."""
+
+    values: Array
+    rows: Array
+    chosen: Array
+
+
+def shares_by_value(variables: Iterable[Variable], data: Dataset, most: int = FEW_VALUES) -> dict[Variable, Shares]:
+    """For those that have levels, or at `most` so many values."""
+    found = {}
+    for variable in variables:
+        if variable.levels is not None:
+            found[variable] = np.arange(len(variable.levels))
+        elif len(x := data.preview.collect(variable.key)) == 1 and (few := few_values(x[0], most)) is not None:
+            found[variable] = few
+
+    def counts(block: Block) -> list[Array]:
+        arm = block[TREATED].astype(np.intp)
+        codes = [
+            np.searchsorted(own, block[v.key][0]) if v.levels is None else block[v.key] for v, own in found.items()
+        ]
+        return [np.bincount(2 * own + arm, minlength=2 * len(x)) for own, x in zip(codes, found.values(), strict=True)]
+
+    by_arm = zip(found.items(), data.sum(counts, NARROW_BLOCK) if found else (), strict=True)
+    return {variable: Shares(values, own[::2] + own[1::2], own[1::2]) for (variable, values), own in by_arm}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,22 +72,20 @@ class Certain:
 
     @classmethod
     def of(
-        cls, vocabulary: Vocabulary, instruments: Iterable[ParsedTerm], covariates: frozenset[str], treated: Array
+        cls, vocabulary: Vocabulary, instruments: Iterable[ParsedTerm], covariates: frozenset[str], data: Dataset
     ) -> Certain | None:
-        found = {}
-        for term in instruments:
-            if len(term.factors) == 1 and not term.smooth and not term.leave_out:
-                variable = vocabulary.variables[term.factors[0]]
-                if not variable.inputs <= covariates and (own := _certain(variable, vocabulary.frame, treated)):
-                    found[variable] = own
-        values = {variable: variable.values(vocabulary.frame).ravel() for variable in found}
-        seen = {variable: np.unique(own) for variable, own in values.items() if variable.levels is None}
-        share = treated.mean()
-        luck = [
-            (share if choice else 1 - share) ** np.sum(values[variable] == value)
-            for variable, own in found.items()
-            for value, choice in own.items()
-        ]
+        """`data` hold the treatment."""
+        alone = [t.factors[0] for t in instruments if len(t.factors) == 1 and not t.smooth and not t.leave_out]
+        variables = [own for expr in alone if not (own := vocabulary.variables[expr]).inputs <= covariates]
+        data = data.reading(lambda frame: {own.key: own.values(frame) for own in variables}, vocabulary.frame)
+        found, luck = {}, []
+        seen: dict[Variable, Array] = {}
+        for variable, (values, rows, chosen) in shares_by_value(variables, data).items():
+            if len(certain := _certain(rows, chosen, variable.levels is None)):
+                found[variable] = {float(values[i]): chosen[i] / rows[i] for i in certain}
+                seen |= {variable: values} if variable.levels is None else {}
+                share = chosen.sum() / rows.sum()
+                luck += [(share if chosen[i] else 1 - share) ** rows[i] for i in certain]
         return cls(found, seen, max(luck) > LUCK) if found else None
 
     @property
@@ -108,21 +137,13 @@ def _at_the_ends(label: str, values: Array, seen: Array, certain: Mapping[float,
     return values
 
 
-def _certain(variable: Variable, frame: Frame, treated: Array) -> dict[float, float]:
-    """Any level of a category or side of a dummy; or an end of a number with few values."""
-    values = variable.values(frame)
-    if variable.levels is not None:
-        found, codes = np.arange(len(variable.levels)), values
-    elif len(values) == 1 and (few := few_values(values[0])) is not None:
-        found, codes = few, np.searchsorted(few, values[0])
-    else:
-        return {}
-    rows, chosen = np.bincount(codes, minlength=len(found)), np.bincount(codes, treated, len(found))
+def _certain(rows: Array, chosen: Array, is_number: bool) -> Array:
+    """Which are: any level of a category or side of a dummy; or an end of a number with few values."""
     is_certain = (chosen == 0) | (chosen == rows)
-    if variable.levels is None and len(found) > 2:
-        is_certain &= (rows >= FEWEST_ROWS) & np.isin(found, found[[0, -1]])
-        is_certain &= _is_a_jump(rows, chosen)
-    return {} if is_certain.all() else {float(found[i]): chosen[i] / rows[i] for i in np.flatnonzero(is_certain)}
+    if is_number and len(rows) > 2:
+        is_certain[1:-1] = False
+        is_certain &= (rows >= FEWEST_ROWS) & _is_a_jump(rows, chosen)
+    return np.flatnonzero(is_certain & ~is_certain.all())
 
 
 def _is_a_jump(rows: Array, chosen: Array) -> Array:

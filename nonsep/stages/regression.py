@@ -151,7 +151,7 @@ class Regression(EarlierStage):
         controls, centring = Controls(design, fit.coef, self.chain), None
         if controls.terms:  # they have mean zero in the population, but were centred in the sample
             by_mean = np.array([bread @ (fit.moments.gram @ controls.units) - controls.units for bread in fit.breads])
-            centring = Means(controls.values, controls.derivatives), by_mean / data.weights.sum()
+            centring = Means(controls.values, controls.derivatives), by_mean / data.total_weight
         numbers = {key: k for k, key in enumerate(self.stages)}
         steps = [stage.as_step(key, numbers, sampling) for key, stage in self.stages.items()]
         final = self._final(Step(piece, fit.sensitivity, design.block_size, controls.slopes), data, sampling)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +14,7 @@ from nonsep.data.block import Block, PerRow
 from nonsep.data.dataset import Dataset
 from nonsep.data.statistics import BLOCK, SPARSE_BLOCK
 from nonsep.terms.factors import Coded, Expansion
+from nonsep.terms.local import Local, knot_cells, piece_of, write_powers
 from nonsep.terms.regressors import Regressors
 from nonsep.terms.term import Term
 
@@ -40,6 +43,7 @@ class Design:
         self.shift = np.zeros(self.width) if shift is None else shift
         self._dense_width = sum(term.width for term in self.terms if not term.is_sparse)
         self._is_shifted = [bool(self.shift[span].any()) for span in self.slices]
+        self._local: dict[tuple[int | None, ...], Local] = {}
         by_level = min(max(BLOCK, 2 * (self.width - self.absorbed_start)), SPARSE_BLOCK)  # a block's sums have each
         self.block_size = by_level if self._dense_width == self.absorbed_start else SPARSE_BLOCK
 
@@ -140,22 +144,51 @@ class Design:
             return data
         return data.precomputed(bases)
 
+    def arranged(self, data: Dataset) -> Dataset:
+        """The data by this design's knot intervals, where that makes passes quicker."""
+        return data.by_cell(partial(knot_cells, self.terms)) if self._dense_width == self.width else data
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_local": {}}
+
     def _evaluate(self, block: Block) -> Regressors:
+        if block.span and self._dense_width == self.width:
+            pieces = tuple(piece_of(term, block) for term in self.terms)
+            if any(piece is not None for piece in pieces):
+                return self._evaluate_locally(block, pieces)
         dense = np.empty((self._dense_width, block.n))
         wide, absorbed = [], []
-        for term, span, is_shifted in zip(self.terms, self.slices, self._is_shifted, strict=True):
-            factors, out = term.factors, dense[span]
+        for index, term in enumerate(self.terms):
             if term.is_absorbed:
                 absorbed.append(term.indicators(block))
             elif term.is_sparse:
                 wide.append(term.sparse_columns(block))
-            elif is_shifted:
-                np.subtract(term.columns(block), self.shift[span, None], out=out)
-            elif len(factors) == 1 and factors[0] not in block:
-                factors[0].write(block, out)
-                block.offer(factors[0], out)
-            elif len(factors) == 2 and factors[1].width == 1:
-                np.multiply(block[factors[0]], block[factors[1]], out=out)
             else:
-                out[:] = term.columns(block)
+                self._write(index, block, dense[self.slices[index]])
         return Regressors(dense, sparse.vstack(wide, format="csr") if wide else None, tuple(absorbed))
+
+    def _evaluate_locally(self, block: Block, pieces: tuple[int | None, ...]) -> Regressors:
+        if (local := self._local.get(pieces)) is None:
+            local = self._local[pieces] = Local(self.terms, self.slices, pieces)
+        stored = np.empty((local.loadings.shape[1], block.n))
+        stored[0] = 1
+        for index, (term, piece, rows) in enumerate(zip(self.terms, pieces, local.rows, strict=True)):
+            if piece is not None:
+                write_powers(term, block, stored[rows])
+            elif term.factors:
+                self._write(index, block, stored[rows])
+        return Regressors(stored, loadings=local.loadings)
+
+    def _write(self, index: int, block: Block, out: Array) -> None:
+        """A dense term's shifted columns."""
+        term = self.terms[index]
+        factors = term.factors
+        if self._is_shifted[index]:
+            np.subtract(term.columns(block), self.shift[self.slices[index], None], out=out)
+        elif len(factors) == 1 and factors[0] not in block:
+            factors[0].write(block, out)
+            block.offer(factors[0], out)
+        elif len(factors) == 2 and factors[1].width == 1:
+            np.multiply(block[factors[0]], block[factors[1]], out=out)
+        else:
+            out[:] = term.columns(block)

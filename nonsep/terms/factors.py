@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow
-from nonsep.terms.piecewise import Functions
+from nonsep.terms.piecewise import Functions, Piecewise, Placed
 
 
 class Factor(ABC):
@@ -32,6 +33,10 @@ class Factor(ABC):
         """``coef @ block[self]``, which some factors can give without forming the columns."""
         columns = block[self]
         return coef[0] * columns[0] if len(coef) == 1 else coef @ columns
+
+    def total(self, block: Block, weights: Array) -> Array:
+        """``block[self] @ weights``, likewise."""
+        return block[self] @ weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +82,13 @@ class Coded(Factor):
 
     def combine(self, block: Block, coef: Array) -> Array:
         by_level: Array = self.table.T @ coef
-        return by_level.take(block[self.codes])
+        return by_level.take(block[self.codes], mode="wrap")
+
+    def total(self, block: Block, weights: Array) -> Array:
+        codes = block[self.codes]
+        if self in block or codes.min() < 0:
+            return super().total(block, weights)
+        return np.asarray(self.table @ np.bincount(codes, weights, self.table.shape[1]))
 
 
 class Levels(Coded):
@@ -117,7 +128,35 @@ class Expansion(Factor):
             return coef @ block[self]
         if self.lookup and self.lookup.codes in block:
             return self.lookup.combine(block, coef)
+        if isinstance(self.functions, Piecewise):
+            return self.functions.curve_at(coef, self.placed(block))
         return self.functions.curve(coef, block[self.variable])
+
+    def total(self, block: Block, weights: Array) -> Array:
+        if self in block or not isinstance(self.functions, Piecewise):
+            return super().total(block, weights)
+        if self.lookup and self.lookup.codes in block:
+            return self.lookup.total(block, weights)
+        return self.functions.total_at(weights, self.placed(block))
+
+    def placed(self, block: Block) -> Placed:
+        """Among the knots. Bases with the same variable and knots share this."""
+        return block.remember(self._placing)
+
+    @cached_property
+    def _placing(self) -> _Placing:
+        assert isinstance(self.functions, Piecewise)
+        return _Placing(self.variable, self.functions.breaks.tobytes(), self.functions)
+
+
+@dataclass(frozen=True)
+class _Placing:
+    variable: PerRow
+    breaks: bytes
+    functions: Piecewise = field(compare=False)
+
+    def __call__(self, block: Block) -> Placed:
+        return self.functions.placed(block[self.variable])
 
 
 @dataclass(frozen=True, eq=False)

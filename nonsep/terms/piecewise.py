@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from math import factorial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -26,6 +26,13 @@ class Functions(Protocol):
     def __call__(self, x: Array, out: Array | None = None) -> Array: ...
 
     def curve(self, weights: Array, x: Array) -> Array: ...
+
+
+class Placed(NamedTuple):
+    """Each value's piece, or one number if they share it; and its distance from that piece's origin."""
+
+    piece: Array | int
+    offset: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,28 +119,36 @@ class Piecewise:
 
     def curve(self, weights: Array, x: Array) -> Array:
         """One linear combination of the functions at `x`, without forming them all."""
-        (piece, offset), coef = self._placed(x), self.coef @ weights
-        value: Array = coef[-1].take(piece, mode="wrap")
+        return self.curve_at(weights, self.placed(x))
+
+    def curve_at(self, weights: Array, placed: Placed) -> Array:
+        (piece, offset), coef = placed, self.coef @ weights
+        value: Array = np.full(offset.shape, coef[-1].take(piece, mode="wrap"))
         for row in coef[-2::-1]:
             value *= offset
             value += row.take(piece, mode="wrap")
         return value
 
-    def total(self, weights: Array, x: Array) -> Array:
-        """Each function's weighted sum over `x`, from the sums of the powers within each piece."""
-        (piece, offset), total = self._placed(x), np.zeros(self.width)
+    def total_at(self, weights: Array, placed: Placed) -> Array:
+        """Each function's weighted sum, from the sums of the powers within each piece."""
+        (piece, offset), total = placed, np.zeros(self.width)
         for degree, coef in enumerate(self.coef):
             weights = weights * offset if degree else weights
-            total += np.bincount(piece, weights, len(coef)) @ coef
+            total += (
+                weights.sum() * coef[piece] if isinstance(piece, int) else np.bincount(piece, weights, len(coef)) @ coef
+            )
         return total
 
-    def _placed(self, x: Array) -> tuple[Array, Array]:
-        """Each value's piece, and its distance from that piece's origin."""
-        if len(self.breaks) <= 48 and x.ndim == 1:  # counting is several times faster than bisection
-            piece = (x >= self.breaks[:, None]).sum(axis=0, dtype=np.uint8).astype(np.intp)
+    def placed(self, x: Array) -> Placed:
+        origins = self._ramps[0].ravel()
+        first, last = self.breaks.searchsorted([x.min(), x.max()], "right").tolist() if x.size > 200 else (0, np.inf)
+        if first == last < len(self.breaks):  # NaN is beyond every break
+            return Placed(first, x - origins[first])
+        if last - first <= 48 and x.ndim == 1 and first < len(self.breaks):  # counting is faster than bisection
+            piece = (x >= self.breaks[first:last, None]).sum(axis=0, dtype=np.uint8).astype(np.intp) + first
         else:
             piece = np.searchsorted(self.breaks, x, side="right")
-        return piece, x - self._ramps[0].take(piece, mode="wrap")  # which only spares NumPy a check of the bounds
+        return Placed(piece, x - origins.take(piece, mode="wrap"))  # which only spares NumPy a check of the bounds
 
     @cached_property
     def derivative(self) -> Piecewise:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,24 @@ from scipy.sparse import csr_array, vstack
 from nonsep._typing import Array, Matrix
 from nonsep.terms.indicators import Bordered, Indicators
 
+FEW_COLUMNS = 15
+
 
 @dataclass(frozen=True, eq=False)
 class Regressors:
-    """X for a block, transposed to the shape (variables, rows): the dense variables, the sparse, then the absorbed."""
+    """X for a block, transposed to the shape (variables, rows): the dense variables, the sparse, then the absorbed.
 
-    dense: Array
+    The dense ones are those that are `stored`, or with `loadings`, combinations of them. It then has no others.
+    """
+
+    stored: Array
     sparse: Any = None
     absorbed: tuple[Indicators, ...] = ()
+    loadings: Array | None = None
+
+    @cached_property
+    def dense(self) -> Array:
+        return self._loaded(self.stored)
 
     @property
     def width(self) -> int:
@@ -31,7 +42,9 @@ class Regressors:
         if self.sparse is not None:
             own = self.sparse.tocsr()
             scaled = csr_array((own.data * factor[own.indices], own.indices, own.indptr), own.shape)
-        return Regressors(self.dense * factor, scaled, tuple(own.times(factor) for own in self.absorbed))
+        return Regressors(
+            self.stored * factor, scaled, tuple(own.times(factor) for own in self.absorbed), self.loadings
+        )
 
     def __abs__(self) -> Regressors:
         absorbed = tuple(own if own.values is None else own.times(np.sign(own.values)) for own in self.absorbed)
@@ -39,6 +52,8 @@ class Regressors:
 
     def combine(self, coef: Array) -> Array:
         """``X @ coef`` for each vector along the last axis of `coef`."""
+        if self.loadings is not None:
+            return np.asarray(coef[..., : self.width] @ self.loadings @ self.stored)
         split = len(self.dense)
         value: Array = coef[..., :split] @ self.dense
         if self.sparse is not None:
@@ -49,8 +64,8 @@ class Regressors:
 
     def total(self, weights: Array) -> Array:
         """``X.T @ weights``, for weights of the shape (rows,) or (rows, k)."""
-        if self.sparse is None and not self.absorbed:
-            return self.dense @ weights
+        if self.is_dense:
+            return self._loaded(self.stored @ weights)
         by_level = [
             own.totals(np.atleast_2d(weights.T)).T.reshape(own.size, *weights.shape[1:]) for own in self.absorbed
         ]
@@ -58,6 +73,8 @@ class Regressors:
 
     def cross(self, other: Regressors) -> Matrix:
         """``X.T @ Z``. It is `Bordered` if both have absorbed columns."""
+        if self.is_dense and other.is_dense:
+            return self._loaded(other._loaded(_products(other.stored, self.stored)).T)
         if self.sparse is None and other.sparse is None:
             top = self.dense @ other.dense.T
         else:
@@ -86,13 +103,22 @@ class Regressors:
         return self.dense if self.sparse is None else np.vstack([self.dense, self.sparse.toarray()])
 
     @property
+    def is_dense(self) -> bool:
+        return self.sparse is None and not self.absorbed
+
+    def _loaded(self, of_stored: Array) -> Array:
+        return of_stored if self.loadings is None else self.loadings @ of_stored
+
+    @property
     def parts(self) -> list[Any]:
         """Those that are not absorbed."""
         return [self.dense] if self.sparse is None else [self.dense, self.sparse]
 
     @property
     def _ordinary_width(self) -> int:
-        return len(self.dense) + (0 if self.sparse is None else int(self.sparse.shape[0]))
+        return len(self.stored if self.loadings is None else self.loadings) + (
+            0 if self.sparse is None else int(self.sparse.shape[0])
+        )
 
     @property
     def _placed(self) -> list[tuple[Indicators, int]]:
@@ -114,17 +140,33 @@ class Regressors:
 
 def stack(groups: Sequence[Regressors], factors: Sequence[Array]) -> tuple[Regressors, Array]:
     """Several groups of regressors, each times its factor, as one; and where each variable has gone in it."""
-    dense = np.empty((sum(len(group.dense) for group in groups), len(factors[0])))
-    wide, start = [], 0
-    for group, factor in zip(groups, factors, strict=True):
-        np.multiply(group.dense, factor, out=dense[start : start + len(group.dense)])
-        start += len(group.dense)
-        if group.sparse is not None:
-            wide.append(group.sparse.multiply(factor[None, :]))
-    if not wide:
-        return Regressors(dense), np.arange(len(dense))
+    is_dense = all(group.sparse is None for group in groups)
+    parts = [group.stored if is_dense else group.dense for group in groups]
+    dense, ends = np.empty((sum(map(len, parts)), len(factors[0]))), np.cumsum([len(part) for part in parts])
+    for part, factor, end in zip(parts, factors, ends, strict=True):
+        np.multiply(part, factor, out=dense[end - len(part) : end])
+    if is_dense:
+        stacked = Regressors(dense, loadings=_stacked_loadings(groups))
+        return stacked, np.arange(stacked.width)
+    wide = [g.sparse.multiply(f[None, :]) for g, f in zip(groups, factors, strict=True) if g.sparse is not None]
     is_sparse = np.concatenate([np.arange(group.width) >= len(group.dense) for group in groups])
     return Regressors(dense, vstack(wide, "csr")), np.argsort(np.argsort(is_sparse, kind="stable"))
+
+
+def _stacked_loadings(groups: Sequence[Regressors]) -> Array | None:
+    if all(group.loadings is None for group in groups):
+        return None
+    tables = [np.eye(len(group.stored)) if group.loadings is None else group.loadings for group in groups]
+    loadings, row, column = np.zeros(np.sum([table.shape for table in tables], axis=0)), 0, 0
+    for table in tables:
+        loadings[row : row + len(table), column : column + table.shape[1]] = table
+        row, column = row + len(table), column + table.shape[1]
+    return loadings
+
+
+def _products(a: Array, b: Array) -> Array:
+    """``a @ b.T``. BLAS's routine for a matrix with itself is the slower one when that has few rows."""
+    return a @ (b.copy() if a is b and 1 < len(a) <= FEW_COLUMNS else b).T
 
 
 def kronecker(parts: Sequence[Array]) -> Array:

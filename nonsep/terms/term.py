@@ -15,7 +15,6 @@ from nonsep.data.block import Block
 from nonsep.terms.bases import Basis
 from nonsep.terms.factors import Coded, Expansion, Factor, Levels
 from nonsep.terms.indicators import Indicators
-from nonsep.terms.piecewise import Piecewise
 from nonsep.terms.regressors import kronecker
 
 WIDEST_DENSE_TERM = 64
@@ -88,10 +87,10 @@ class Term:
 
     def total(self, block: Block, weights: Array) -> Array:
         """``columns @ weights``, without forming the columns of a spline."""
-        first, *rest = self.factors or (None,)
-        if not isinstance(first, Expansion) or not isinstance(first.functions, Piecewise) or first.width < self.width:
+        if not self.factors or self.factors[0].width < self.width:
             return self.columns(block) @ weights
-        return first.functions.total(weights * Term("", tuple(rest)).columns(block)[0], block[first.variable])
+        first, *rest = self.factors
+        return first.total(block, weights * Term("", tuple(rest)).columns(block)[0] if rest else weights)
 
     def combine(self, block: Block, coef: Array) -> Array:
         """Its part in the fitted values, without forming its columns if that can be avoided."""

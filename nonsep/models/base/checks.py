@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
+from nonsep.data.source import MAY_COLLECT
 from nonsep.errors import Alarm, NonsepError, NonsepWarning, announce
 from nonsep.inference.quantity import Quantity
 from nonsep.inference.resampling import Plan
@@ -165,6 +166,7 @@ def _judge(assumption: str, finding: Finding, thorough: bool) -> Verdict:
 def _guarded() -> Iterator[list[str]]:
     """A check never stops a fit. Whatever goes wrong in one is reported in its place."""
     failure: list[str] = []
+    token = MAY_COLLECT.set(False)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", NonsepWarning)
         try:
@@ -172,3 +174,5 @@ def _guarded() -> Iterator[list[str]]:
         except Exception as error:
             reason = str(error).split(". ")[0].rstrip(".")
             failure.append(f"{reason}." if isinstance(error, NonsepError) else f"{type(error).__name__}: {reason}.")
+        finally:
+            MAY_COLLECT.reset(token)

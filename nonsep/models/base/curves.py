@@ -38,7 +38,10 @@ class Curve:
     @classmethod
     def of(cls, term: TermSpec, data: Dataset, at: Any) -> Curve:
         margins = term.margins
-        names, sample = [own.variable.label for own in margins], [data.collect(own.factor.variable) for own in margins]
+        names, sample = (
+            [own.variable.label for own in margins],
+            [data.preview.collect(own.factor.variable) for own in margins],
+        )
         if at is None:
             points = [
                 own.ravel() for own in np.meshgrid(*(_grid(x, POINTS[len(margins)]) for x in sample), indexing="ij")
@@ -84,7 +87,7 @@ def find_smooth(spec: DesignSpec, term: str) -> int:
 
 def at_quantiles(term: TermSpec, data: Dataset, smooth: Callable[[str, Any], Quantity]) -> Quantity:
     """The curve at a few points, labelled in words, for a check to see how far it moves."""
-    sample = {own.variable.label: data.collect(own.factor.variable) for own in term.margins}
+    sample = {own.variable.label: data.preview.collect(own.factor.variable) for own in term.margins}
     points = {name: np.quantile(x, QUANTILES) for name, x in sample.items()}
     if len(sample) == 1:
         (x,), (quantiles,) = sample.values(), points.values()

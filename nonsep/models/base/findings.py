@@ -11,6 +11,7 @@ from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow
 from nonsep.data.columns import few_values
 from nonsep.data.dataset import Dataset
+from nonsep.data.statistics import SPARSE_BLOCK, Extent, Sum
 from nonsep.formula.smooths import distinct_values
 from nonsep.formula.spec import DesignSpec, Part
 from nonsep.formula.tokens import Expr
@@ -132,13 +133,18 @@ def leave_out_advice(spec: DesignSpec, excluded: Sequence[int]) -> str | None:
 
 def concentration(instrumented: Sequence[PerRow], data: Dataset, sampling: Sampling) -> Finding:
     """`instrumented` are the instruments' fitted parts, net of the covariates."""
-    squares = [data.weights * data.collect(variable) ** 2 for variable in instrumented]
-    if sampling.clusters is not None:
-        squares = [np.bincount(sampling.clusters, own) for own in squares]
-    share, unit = (
-        max(float(own.max() / own.sum()) for own in squares),
-        "row" if sampling.clusters is None else "cluster",
-    )
+    count, unit = sampling.groups, "cluster" if sampling.clustering else "row"
+
+    def squares(block: Block) -> Array:
+        return np.asarray(block.weights * np.array([block[variable] for variable in instrumented]) ** 2)
+
+    data = sampling.rows.holding(data)
+    if sampling.clustering:
+        sums = data.sum(lambda block: np.array([block.by_cluster(own, count) for own in squares(block)]), SPARSE_BLOCK)
+        share = float((sums.max(axis=1) / sums.sum(axis=1)).max())
+    else:
+        (_, largest), total = data.run_both(Extent(squares), Sum(lambda block: block[squares].sum(axis=1)))
+        share = float((largest / total).max())
     return Finding(
         f"top {unit}'s share < {LARGEST_SHARE:g}",
         f"instruments that vary in many {unit}s",
@@ -152,7 +158,7 @@ def concentration(instrumented: Sequence[PerRow], data: Dataset, sampling: Sampl
 def clusters(
     sampling: Sampling, scores: Callable[[], Scores], headline: Callable[[], list[Quantity]]
 ) -> Finding | None:
-    if sampling.clusters is None or sampling.jackknife:
+    if sampling.clustering is None or sampling.jackknife:
         return None
     own = scores()
     uncertainties = [quantity.uncertainty for quantity in headline()]

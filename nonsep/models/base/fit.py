@@ -13,7 +13,7 @@ import pandas as pd
 
 from nonsep._typing import Array
 from nonsep.data.block import Block
-from nonsep.data.dataset import Dataset
+from nonsep.data.dataset import Dataset, Weights
 from nonsep.data.frame import Frame
 from nonsep.data.sample import Sample
 from nonsep.data.statistics import BLOCK
@@ -122,7 +122,7 @@ class Fit(ABC, Generic[P]):
     @property
     def footer(self) -> dict[str, Any]:
         """What a comparison of models says under this one."""
-        clusters = None if self.sampling.clusters is None else self.sampling.groups
+        clusters = None if self.sampling.clustering is None else self.sampling.groups
         effects = {f"fe({term.label})": True for term in self.vocabulary.effects}
         return {**effects, "Observations": self.n, "Clusters": clusters}
 
@@ -161,14 +161,14 @@ class Fit(ABC, Generic[P]):
     @property
     def test_df(self) -> float:
         """The denominator degrees of freedom of F tests."""
-        return self.df_resid if self.sampling.clusters is None else self.sampling.groups - 1
+        return self.df_resid if self.sampling.clustering is None else self.sampling.groups - 1
 
     @property
     def df(self) -> Degrees:
         """Conventional intervals follow statsmodels. The default ones always allow for few clusters."""
         if self.sampling.use_t:
             return Degrees(self.test_df, self.test_df)
-        return Degrees(np.inf, np.inf if self.sampling.clusters is None else self.test_df)
+        return Degrees(np.inf, np.inf if self.sampling.clustering is None else self.test_df)
 
     # Uncertainty.
 
@@ -230,7 +230,7 @@ class Fit(ABC, Generic[P]):
     def quantity(
         self,
         index: pd.Index,
-        value: Callable[[P, Array], Array],
+        value: Callable[[P, Weights], Array],
         influence: Callable[[], Linearized],
         shown: Presentation,
         reweight: bool = False,
@@ -241,7 +241,7 @@ class Fit(ABC, Generic[P]):
         `value` gives both versions from parameters and row weights. It gets a draw's own weights only if it must
         `reweight`, as an average over people must. `allowance` is a root of what smoothing adds to its variance.
         """
-        values = value(self.parameters, self.sampling.weights)
+        values = value(self.parameters, None)
         uncertainty = (
             self.draws.evaluate(value, values, self.sampling, reweight) if self.draws else self._analytic(influence())
         )

@@ -38,7 +38,7 @@ def recover(fit: Fit[Any]) -> dict[str, pd.Series]:
 
 def dummy_notes(fit: Fit[Any]) -> list[str]:
     """Where dummies that are nested in the clusters inflate the small-sample factor."""
-    clusters = fit.sampling.clusters
+    clusters = fit.sampling.rows.preview.clusters
     nested: dict[str, int] = {}
     if clusters is None or fit.sampling.jackknife:
         return []
@@ -53,7 +53,7 @@ def dummy_notes(fit: Fit[Any]) -> list[str]:
         if (
             isinstance(part, Part)
             and part.table is not None
-            and is_nested(part.variable.values(fit.sample.frame), clusters)
+            and is_nested(part.variable.values(fit.sample.frame.preview), clusters)
         ):
             nested[part.variable.label] = nested.get(part.variable.label, 0) + part.width
     factor = np.sqrt((fit.df_resid + sum(nested.values())) / max(fit.df_resid, 1))

@@ -18,7 +18,7 @@ MOST_TURNS = 3
 
 
 def endogenous_controls(vocabulary: Vocabulary, regressor: Expr, controls: Sequence[ParsedTerm]) -> list[str]:
-    frame = vocabulary.frame
+    frame = vocabulary.frame.preview
     rows, own = slice(None, None, max(frame.n // ROWS, 1)), vocabulary.variables[regressor]
     variables = [vocabulary.variables[expr] for expr in dict.fromkeys(e for term in controls for e in term.regressors)]
     numeric = {v.label: v.values(frame)[0, rows] for v in variables if v.levels is None and len(v.suffixes) == 1}

@@ -12,13 +12,15 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from nonsep._typing import Array
 from nonsep.arguments import Checked, checked
-from nonsep.data.sample import Clustering, ways_given
+from nonsep.data.sample import Clustering, Sample, ways_given
 from nonsep.errors import Caution, DataError, FormulaError, NonsepError, NonsepWarning, check_choice
 from nonsep.formula.expressions import Scope
 from nonsep.formula.grammar import Formula, parse
 from nonsep.formula.groups import group_rules
 from nonsep.formula.sample import select_sample
+from nonsep.formula.survey import obstacle, survey
 from nonsep.formula.terms import LeaveOutCall, ParsedTerm
 from nonsep.formula.tokens import Expr
 from nonsep.formula.vocabulary import Vocabulary
@@ -33,6 +35,7 @@ class Model(Checked, ABC):
     """A formula bound to its estimation sample."""
 
     _hides_outcome: ClassVar[bool] = False  # where the choice is 0
+    _stays_on_partitions: ClassVar[bool] = True  # of a Dask frame
     _limits: tuple[float, float] | None = None  # of the outcome
 
     @checked
@@ -50,12 +53,15 @@ class Model(Checked, ABC):
         needed = [parsed.outcome, *self._read(parsed, scope)]
         rules = partial(group_rules, parsed, self._binary_choice, self._limits, scope)
         hidden = (parsed.outcome, self._binary_choice) if self._hides_outcome and self._binary_choice else None
-        choose_sample = partial(
-            select_sample, data=data, weights=weights, cluster=cluster, missing=missing, rules=rules, hidden=hidden
-        )
+        check_choice("missing", missing, ("drop", "raise"))
+
+        def choose_sample(scope: Scope) -> Sample:
+            in_place = self._in_place(scope, weights, cluster, missing) if scope.source.is_dask else None
+            return in_place or select_sample(scope, data, weights, cluster, missing, rules, hidden)
+
         self._adopt(parsed, Vocabulary(scope, needed, parsed, choose_sample), ())
         self.formula = formula
-        if np.ptp(self._y) == 0:
+        if np.ptp(self._previewed_y) == 0:
             raise DataError(f"The outcome {parsed.outcome.label} is constant, so there is nothing to explain.")
         self._refuse_lost_arm([self._binary_choice] if self._binary_choice else [x for x, _, _ in self._first_stages()])
         for call in parsed.leave_outs:
@@ -122,15 +128,27 @@ class Model(Checked, ABC):
     def _adopt(self, formula: Formula, vocabulary: Vocabulary, instruments: tuple[GeneratedInstrument, ...]) -> None:
         self.formula, self._parsed, self._generated = formula.text, formula, instruments
         self._vocabulary, self._sample = vocabulary, vocabulary.sample
-        self._y = vocabulary.numbers(formula.outcome, "the outcome")
+        self._previewed_y = vocabulary.numbers(formula.outcome, "the outcome")
         self._outcome = formula.outcome.label
         self._names: list[str] = []
+
+    def _in_place(self, scope: Scope, weights: Any, cluster: Any, missing: str) -> Sample | None:
+        """The sample on a Dask frame's partitions. With None, the source knows why it must be collected."""
+        needer = obstacle(scope, self._parsed, weights, cluster) if self._stays_on_partitions else type(self).__name__
+        if not needer and (sample := survey(scope, weights, cluster, missing)):
+            return sample
+        scope.source.needer = needer
+        return None
+
+    @property
+    def _y(self) -> Array:
+        return self._vocabulary.variables[self._parsed.outcome].numbers(self._sample.frame, "the outcome")
 
     def _refuse_lost_arm(self, treatments: Iterable[Expr]) -> None:
         variables, missing = self._vocabulary.variables, self._sample.missing
         for name in sorted(missing.keys() & {self._outcome, *variables[self._parsed.outcome].inputs}):
             for treatment in treatments:
-                values = variables[treatment].values(self._sample.frame)
+                values = variables[treatment].values(self._sample.frame.preview)
                 if (values == values[..., :1]).all():
                     raise DataError(
                         f"{name} is missing in {missing[name]:,} rows, and in those left {treatment.label} never "
@@ -196,7 +214,7 @@ class Model(Checked, ABC):
             clustering=clustering if is_clustered else None,
             use_t=cov_type in ("nonrobust", "jackknife") if use_t is None else bool(use_t),
             sample=self._sample,
-            smoothing_clusters=clustering.ways[0] if clustering and smoothing == "clusters" else None,
+            smoothing=clustering if smoothing == "clusters" else None,
             overfitting=bool(cov_kwds.get("overfitting", True)),
             jackknife=cov_type == "jackknife",
             effects={own.key: own.codes(self._sample.frame) for own in groupings},

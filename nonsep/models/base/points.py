@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,12 +104,12 @@ def regressors(spec: DesignSpec, sample: Frame) -> list[str]:
     """The data columns that the terms use, other than as fixed effects or as a control function's argument."""
     terms = [term for term in spec.terms if not term.is_effect]
     parts = [part for term in terms for part in (term.parts[1:] if term.source.is_control else term.parts)]
-    return [name for name in sample.columns if any(name in part.inputs for part in parts)]
+    return [name for name in sample.preview.columns if any(name in part.inputs for part in parts)]
 
 
 def nudge(direction: Mapping[str, float], sample: Frame, at: Mapping[str, Array]) -> Any:
     """The multiple of a direction over which to take a central difference: small, even beside a small value."""
-    sizes = []
+    sample, sizes = sample.preview, []
     for name, step in direction.items():
         x = sample.columns[name].values[~sample.columns[name].missing]
         room = np.minimum(x.std(), np.abs(at[name])) if x.min() > 0 else x.std()
@@ -118,6 +119,7 @@ def nudge(direction: Mapping[str, float], sample: Frame, at: Mapping[str, Array]
 
 def require_slope(spec: DesignSpec, frame: Frame, name: str, h: Any) -> None:
     """Refuse a derivative where a term jumps: a difference over the jump would not shrink with the step."""
+    frame = frame.preview
     variables = {part.variable for term in spec.terms for part in term.parts if name in part.inputs}
     for variable in variables:
         if isinstance(variable, Variable) and _jumps(variable, frame, name, h):
@@ -139,7 +141,7 @@ def _jumps(variable: Variable, frame: Frame, name: str, h: Any) -> bool:
 
 def beyond_data(sample: Frame, frames: list[Frame]) -> tuple[Array, tuple[str, ...]]:
     """Which points lie outside the range of a regressor, and a warning if any do."""
-    outside, ranges = np.zeros(frames[0].n, dtype=bool), []
+    sample, outside, ranges = sample.preview, np.zeros(frames[0].n, dtype=bool), []
     for name, column in frames[0].columns.items():
         if column.is_numeric and sample.columns[name].is_numeric:
             low, high = np.fmin.reduce(sample.columns[name].values), np.fmax.reduce(sample.columns[name].values)
@@ -175,10 +177,14 @@ def settings(spec: DesignSpec, sample: Frame, at: Any) -> Settings:
     beyond, notes = beyond_data(sample, [points])
     note = f"At {names[0] if len(names) == 1 else 'given covariates'}, with the other variables as in the sample."
     return Settings(
-        {name: sample.assign(broadcast(points, i, sample.n)) for i, name in enumerate(names)},
+        {name: sample.altered(partial(_set_to, points, i)) for i, name in enumerate(names)},
         beyond,
         (note, *notes),
     )
+
+
+def _set_to(points: Frame, row: int, people: Frame) -> dict[str, Column]:
+    return broadcast(points, row, people.n)
 
 
 def _tidy(values: Array) -> Array:

@@ -55,9 +55,9 @@ def assemble(
     if sample.weight_scale:
         left.append(("Weights", "sampling"))
     counts = [("No. Observations", count(sample.n))]
-    if dropped := len(sample.kept) - sample.n:
+    if dropped := sample.dropped:
         counts.append(("Rows Dropped", count(dropped)))
-    if fit.sampling.clusters is not None:
+    if fit.sampling.clustering is not None:
         counts.append(("No. Clusters", count(fit.sampling.groups)))
     if effects := [f"{t.label} ({fit.vocabulary.groupings[t.factors].size:,} levels)" for t in fit.vocabulary.effects]:
         notes = [f"Fixed effects: {', '.join(effects)}.", *notes]

@@ -95,7 +95,7 @@ class _Checks:
         """Whether |v| moves with the first stage's terms; and whether, given them, it is curved in a variable."""
         data, second, pvalues, tested = self.fit.data, self.fit.second, [], []
         for stage in self.fit.stages:
-            if few_values(data.collect(stage.regression.outcome), 2) is not None:
+            if few_values(data.preview.collect(stage.regression.outcome), 2) is not None:
                 continue
             size, design, solved = Size.of(stage.control, data), stage.design, stage.regression.fit
             level = data.mean(size)
@@ -163,7 +163,7 @@ class _Checks:
 
         @cache
         def move() -> Move:
-            at = np.unique(np.quantile(fit.sample.frame.columns[name].values, [0.1, 0.9], method="nearest"))
+            at = np.unique(np.quantile(fit.sample.frame.preview.columns[name].values, [0.1, 0.9], method="nearest"))
             found = effects.sorting(fit, at, 1, name, True, "link")
             found = replace(found, index=pd.Index([f"sorting at {name} = {point:.3g}" for point in at]))
             return largest_move([found], [replace(found, values=found.values / (1 - count / fit.n))])
@@ -181,11 +181,11 @@ class _Checks:
 
     def _has_group_means(self, stage: FirstStage) -> bool:
         """Whether the regressor is multiplied by two numbers that are constant within the first stage's groups."""
-        frame, own = self.fit.sample.frame, stage.regressor.columns
+        frame, own = self.fit.sample.frame.preview, stage.regressor.columns
         widest = max((t.term for i, t in enumerate(stage.spec.terms) if i not in stage.excluded), key=lambda t: t.width)
         if not widest.factors or not isinstance(levels := widest.factors[0], Coded):
             return False
-        groups = self.fit.data.collect(levels.codes)
+        groups = self.fit.data.preview.collect(levels.codes)
         terms = [term for term in self.fit.spec.terms if term.inputs & own and not term.source.is_control]
         others = [frame.columns[name] for name in frozenset[str]().union(*(term.inputs for term in terms)) - own]
         return sum(column.is_numeric and is_nested(groups, column.values) for column in others) >= 2
@@ -193,15 +193,17 @@ class _Checks:
     def in_range(self) -> Finding | None:
         fit = self.fit
         names = fit.endogenous_columns or [fit.default_regressor()]
-        if fit.family or not fit.sample.frame.columns[names[0]].is_numeric:
+        if fit.family or not fit.sample.frame.preview.columns[names[0]].is_numeric:
             return None
         design, probes = fit.regression.design, fit.data.probes()
         own = [i for i in structural_terms(fit) if names[0] in fit.spec.terms[i].inputs]
         g: Array = np.sum(
             [design.terms[i].combine(probes, fit.regression.fit.coef[design.slices[i]]) for i in own], axis=0
         )
-        rough = np.quantile(g - g.mean(), [0.01, 0.99]) + fit.data.mean(OUTCOME)
-        return findings.in_range(fit.observed, rough, lambda: asf(fit, None, names[0]), "a family, or stiffer curves")
+        rough = np.quantile(g - g.mean(), [0.01, 0.99]) + fit.data.preview.mean(OUTCOME)
+        return findings.in_range(
+            fit.data.preview.collect(OUTCOME), rough, lambda: asf(fit, None, names[0]), "a family, or stiffer curves"
+        )
 
     def _curvature(self, stage: FirstStage, equation: Equation) -> list[tuple[Expr, float]]:
         splines = findings.linear_variables(stage.spec, self.fit.data)

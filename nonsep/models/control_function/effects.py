@@ -49,7 +49,7 @@ def average_effect(
 ) -> Quantity:
     """`quiet` leaves out the warning for a step that takes people beyond the data."""
     names = [of] if of is not None else fit.endogenous_columns or [fit.default_regressor()]
-    sample, moves, notes = fit.sample.frame, {}, []
+    sample, moves, notes = fit.sample.frame.preview, {}, []
     for name in (numeric_regressor(fit, name) for name in names):
         x = sample.columns[name].values
         if step is not None:
@@ -76,5 +76,4 @@ def average_effect(
 def _those_at(fit: ControlFunctionFit, query: Query) -> Conditioning:
     """Condition on the regressors that move, and on the other endogenous ones that the points set."""
     names = [name for name in query.points.columns if name in query.direction or name in fit.endogenous_columns]
-    sample, points = fit.sample.frame.columns, query.points.columns
-    return given([sample[name].values for name in names], [points[name].values for name in names])
+    return given(names, fit.sample.frame, query.points)

@@ -64,8 +64,10 @@ class SecondStage:
         vocabulary, has_control = self.vocabulary, any(term.is_control for term in terms)
         first = first if has_control else None
         stages = first.stages if first else ()
-        data = first.data if first else self.sampling.dataset({})
-        residuals = {name: (s.control, data.collect(s.control)) for s in stages for name in s.regressor.names}
+        data = first.data if first else self.sampling.dataset()
+        residuals = {
+            name: (s.control, first.glimpses[s.control]) for s in stages for name in s.regressor.names if first
+        }
         added: list[ParsedTerm] = []
         for stage in stages if self.variation == "instruments" else ():
             label = covariate_index.NAME + (f" of {stage.regressor.expr.label}" if len(stages) > 1 else "")
@@ -73,10 +75,11 @@ class SecondStage:
             added += [*own, *(replace(term, factors=(*term.factors, stage.regressor.expr)) for term in own)]
         spec = vocabulary.spec(terms, added, intercept=self.formula.intercept, residuals=residuals, sizes=sizes)
         check_method(self.method, [spec])
-        y = vocabulary.numbers(self.formula.outcome, "the outcome")
-        data = data.assign({**spec.arrays(vocabulary.frame), OUTCOME: y})
+        data = vocabulary.read(data, spec, self.formula.outcome)
         earlier = {key: own for stage in stages for key, own in stage.earlier.items()}
-        regression = regression_for(self.family, spec.design(data), data, OUTCOME, self.method, earlier)
+        design = spec.design(data)
+        data = design.arranged(data)
+        regression = regression_for(self.family, design, data, OUTCOME, self.method, earlier)
         notes = [*spec.notes, *redundancy_notes(spec, regression.design, regression.fit)]
         if stages and self.variation == "instruments":
             notes = covariate_index.with_its_note(notes, bool(added))

@@ -62,7 +62,7 @@ def _labelled(fit: ControlFunctionFit) -> Iterator[Quantity]:
 
 def _effects_of(fit: ControlFunctionFit, name: str, at_quartiles: bool) -> dict[str, Quantity]:
     """By the label of their rows, in which {} stands for a point. Whole numbers move by one, and others smoothly."""
-    column = fit.sample.frame.columns[name]
+    column = fit.sample.frame.preview.columns[name]
     if not column.is_numeric or few_values(column.values, 2) is not None:
         return {f"{name}: average effect": effects.average_effect(fit, None, name)}
     x = column.values
@@ -73,7 +73,7 @@ def _effects_of(fit: ControlFunctionFit, name: str, at_quartiles: bool) -> dict[
     found[f"Average, {unit}"] = effects.average_effect(fit, 1.0 if whole else None, name, quiet=True)
     is_linear = not fit.family and len(own) == 1 and own[0].labels == (name,)
     if at_quartiles and not is_linear:
-        at = _quartiles(x, fit.sampling.weights, whole)
+        at = _quartiles(x, fit.sampling.rows.preview.weights, whole)
         found[f"ATE at {name} = {{}}"] = ate(fit, at, 1, name, not whole)
         if fit.sorting_terms:
             found[f"SATE at {name} = {{}}"] = effects.sate(fit, at, 1, name, not whole)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 
 import numpy as np
@@ -118,6 +118,11 @@ class FirstStages:
     critical: dict[str, float]  # what each regressor's effective F should exceed
     sizes: Sizes
 
+    @cached_property
+    def glimpses(self) -> dict[str, Array]:
+        """Of each control, for its knots."""
+        return {stage.control: self.data.glimpse(stage.control) for stage in self.stages}
+
     @property
     def is_weak(self) -> bool:
         """Whether some F is below its critical value."""
@@ -151,10 +156,10 @@ def fit_first_stages(
     sizes: Sizes,
 ) -> FirstStages:
     specs = [StageSpec.of(vocabulary, regressor.included, regressor.excluded, sizes) for regressor in endogenous]
-    data, stages, rows = sampling.dataset({}), [], {}
+    data, stages, rows = sampling.dataset(), [], {}
     for regressor, spec in zip(endogenous, specs, strict=True):
         variable = vocabulary.variables[regressor.expr]
-        data = data.assign(_arrays(variable, spec.spec, vocabulary.frame))
+        data = data.reading(partial(_arrays, variable, spec.spec), vocabulary.frame)
         regression = Regression.of(spec.spec.design(data), data, variable.number_key, method)
         data = data.derive(regressor.key, regression.residual)
         stages.append(FirstStage(regressor, variable, spec.spec, regression, spec.excluded))
@@ -171,7 +176,7 @@ def fit_first_stages(
         data = data.derive(stages[i].control, scale.variable(scale.solution))
 
     for i, stage in enumerate(stages if kind == "probit" else ()):
-        if not np.isin(data.collect(stage.regression.outcome), (0, 1)).all():
+        if not np.isin(data.preview.collect(stage.regression.outcome), (0, 1)).all():
             raise DataError(f"first_stage='probit' needs {stage.regressor.expr.label} to be 0 or 1.")
         try:
             probit = regression_for(Binomial("probit"), stage.design, data, stage.regression.outcome, method)
@@ -186,7 +191,7 @@ def fit_first_stages(
         shared, spec = [stage.regression for stage in stages], specs[0]
         if len({(e.included, e.excluded) for e in endogenous}) > 1:
             spec = _pooled_spec(endogenous, vocabulary, sizes)
-            data = data.assign(spec.spec.arrays(vocabulary.frame))
+            data = vocabulary.read(data, spec.spec)
             shared = [Regression.of(spec.spec.design(data), data, own.outcome, method) for own in shared]
             notes.append(
                 "The first stages have different instruments. That is consistent only if those left out of one do "
@@ -229,7 +234,10 @@ def _check_alone(stage: FirstStage, instruments: Instruments, data: Dataset) -> 
             f"moves {name} once the controls are held fixed."
         )
     total = regression.fit.moments.yy
-    if np.ptp(data.collect(regression.outcome)) == 0 or instruments.residual_products[0, 0] <= RANK_TOLERANCE * total:
+    if (
+        np.ptp(data.preview.collect(regression.outcome)) == 0
+        or instruments.residual_products[0, 0] <= RANK_TOLERANCE * total
+    ):
         raise IdentificationError(
             f"{name} is constant, or an exact function of its instruments and controls, so it has no residual to "
             "control for. Remove the term that repeats it."
@@ -297,7 +305,7 @@ def check_support(stage: FirstStage, spec: DesignSpec, outcome: Regression, voca
     curved = sum(len(term.labels) for term in own) > 1 or any(
         basis.inputs & regressor.columns for term in spec.terms if term.is_spline for basis in term.margins
     )
-    if curved and len(columns) == 1 and few_values(vocabulary.frame.columns[min(columns)].codes, 2) is not None:
+    if curved and len(columns) == 1 and few_values(vocabulary.frame.preview.columns[min(columns)].codes, 2) is not None:
         notes.append(
             f"The only instrument for {name}, {min(columns)}, is binary. It identifies an average effect, not a "
             f"curve: the shape in {name} rests on the additive form of the model. Enter {name} linearly for "

@@ -28,7 +28,7 @@ class AdditiveModel(Model):
         family = read_family(family)
         self._limits = family.range if family else None
         super().__init__(formula, data, weights=weights, cluster=cluster, missing=missing)
-        self._family = suited(family, self._y, self._outcome, self._sample.index)
+        self._family = suited(family, self._previewed_y, self._outcome, self._sample)
 
     @classmethod
     def from_formula(
@@ -55,5 +55,5 @@ class AdditiveModel(Model):
         return cls(formula, data, family=family, weights=weights, cluster=cluster, missing=missing)
 
     def _with_suggestion(self, fit: F) -> F:
-        notes = [] if self._family else suggestion_for(self._y, lambda: fit.fitted, self._outcome)
+        notes = [] if self._family else suggestion_for(fit.regression, fit.data, self._outcome)
         return fit.with_notes((*fit.notes, *notes)) if notes else fit

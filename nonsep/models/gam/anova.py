@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from nonsep.errors import Caution, DataError, NonsepError, announce
+from nonsep.models.gam.fit import GAMFit
 from nonsep.models.gam.results import GAMResults
 from nonsep.report.frames import frame_section
 from nonsep.report.table import Table
@@ -54,7 +55,7 @@ def anova(*results: Any) -> Table:
     if len(named) < 2 or len(fits) < len(named):
         raise NonsepError("anova compares two or more fits of GAM or ControlFunction.")
     first = fits[0]
-    if not all(fit.sample.same_rows(first.sample) and np.array_equal(fit.observed, first.observed) for fit in fits):
+    if not all(_same_outcome(fit, first) for fit in fits):
         raise DataError(
             "These fits have different samples, weights or outcomes, so their deviances cannot be compared. Fit "
             "them on the same rows; nested() does that for control functions."
@@ -84,3 +85,9 @@ def anova(*results: Any) -> Table:
         note = f"These fits are not nested: {shrunk[0]} has fewer knots in the largest. Give it the same k= in each."
         notes += announce([Caution(note)])
     return Table("Analysis of deviance", [section], frame, notes)
+
+
+def _same_outcome(a: GAMFit, b: GAMFit) -> bool:
+    if a.sample is b.sample and a.regression.outcome == b.regression.outcome:
+        return True
+    return a.sample.same_rows(b.sample) and np.array_equal(a.observed, b.observed)

@@ -74,7 +74,7 @@ def _finer_term(fit: GAMFit, index: int) -> Term | None:
     assert term.smooth
     if term.smooth.margins > 1:
         return None
-    basis, distinct = term.smooth.basis, distinct_values(fit.data.collect(coarse.variable))
+    basis, distinct = term.smooth.basis, distinct_values(fit.data.glimpse(coarse.variable))
     between = np.split(distinct, np.searchsorted(distinct, basis.knots))[1:-1]
     middles = [
         values[len(values) // 2]

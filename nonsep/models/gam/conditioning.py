@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -12,12 +13,15 @@ import pandas as pd
 from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow
 from nonsep.data.columns import few_values
-from nonsep.data.dataset import Dataset
+from nonsep.data.dataset import Dataset, Reader
+from nonsep.data.frame import Frame
 from nonsep.solvers.linalg import generalized_inverse
 from nonsep.terms.bases import cubic_regression, quantile_knots
 from nonsep.terms.design import Design
 from nonsep.terms.factors import Coded, Expansion, Numbers
 from nonsep.terms.term import WIDEST_DENSE_TERM, Term
+
+_Columns = Callable[[Frame], list[Array]]
 
 MOST_VALUES = 50  # of a regressor that is conditioned on by cell means
 REACHED = 1e-4  # the relative error within which the rows at hand reproduce a point
@@ -34,11 +38,14 @@ class ConditionalMeans:
 
 @dataclass(frozen=True, eq=False)
 class Conditioning:
-    """Means as a regression on the `basis` h, which reads `arrays`, evaluated at the rows of `at`."""
+    """Means as a regression on the `basis` h, whose arrays a `reader` gives, evaluated at the rows of `at`."""
 
     basis: Design
-    arrays: Mapping[PerRow, Array]
+    reader: Reader | None
     at: Array
+
+    def added_to(self, data: Dataset, frame: Frame) -> Dataset:
+        return data.reading(self.reader, frame) if self.reader else data
 
     def means(self, columns: Design, data: Dataset) -> ConditionalMeans:
         def products(block: Block) -> tuple[Array, Array]:
@@ -53,28 +60,35 @@ class Conditioning:
 
 
 def overall(points: int) -> Conditioning:
-    return Conditioning(Design([Term("", ())]), {}, np.ones((points, 1)))
+    return Conditioning(Design([Term("", ())]), None, np.ones((points, 1)))
 
 
-def given(sample: Sequence[Array], points: Sequence[Array]) -> Conditioning:
+def given(names: Sequence[str], sample: Frame, points: Frame) -> Conditioning:
     """Cell means where the variables are discrete and each point is a cell; otherwise a regression spline."""
-    return _by_cell(sample, points) or _by_spline(sample, points)
+    columns = partial(_columns, names)
+    previewed, at = columns(sample.preview), columns(points)
+    return _by_cell(columns, previewed, at) or _by_spline(columns, previewed, at, sample.n)
 
 
-def _by_cell(sample: Sequence[Array], points: Sequence[Array]) -> Conditioning | None:
+def _columns(names: Sequence[str], frame: Frame) -> list[Array]:
+    return [frame.columns[name].values for name in names]
+
+
+def _by_cell(columns: _Columns, sample: Sequence[Array], points: Sequence[Array]) -> Conditioning | None:
     if any(few_values(x, MOST_VALUES) is None for x in sample):
         return None
-    codes, cells = _as_index(sample).factorize()
-    found = pd.Index(cells).get_indexer(_as_index(points))
-    if (found < 0).any() or len(cells) > min(WIDEST_DENSE_TERM, len(codes) // 5):
+    cells = _as_index(sample).unique()
+    found = cells.get_indexer(_as_index(points))
+    if (found < 0).any() or len(cells) > min(WIDEST_DENSE_TERM, len(sample[0]) // 5):
         return None
-    identity = np.eye(len(cells))
-    return Conditioning(Design([Term("", (Coded("<cell>", identity),))]), {"<cell>": codes}, identity[found])
+    table = np.eye(len(cells), len(cells) + 1)  # a cell that a preview lacked has the code −1, and no column
+    basis = Design([Term("", (Coded("<cell>", table),))])
+    return Conditioning(basis, lambda frame: {"<cell>": cells.get_indexer(_as_index(columns(frame)))}, table.T[found])
 
 
-def _by_spline(sample: Sequence[Array], points: Sequence[Array]) -> Conditioning:
+def _by_spline(columns: _Columns, sample: Sequence[Array], points: Sequence[Array], n: int) -> Conditioning:
     """A spline in each variable, and their pairwise products."""
-    size = int(np.clip(1.3 * len(sample[0]) ** 0.2, 4, 12))
+    size = int(np.clip(1.3 * n**0.2, 4, 12))
     names: list[PerRow] = [f"<given {i}>" for i in range(len(sample))]
     splines, centred = [], []
     for name, x in zip(names, sample, strict=True):
@@ -83,7 +97,7 @@ def _by_spline(sample: Sequence[Array], points: Sequence[Array]) -> Conditioning
         centred.append(_less(name, float(x.mean())))
     basis = Design([*(Term("", (s,)) for s in splines), *(Term("", pair) for pair in combinations(centred, 2))])
     at = basis.matrix(Dataset.of(dict(zip(names, points, strict=True)), len(points[0])).block())
-    return Conditioning(basis, dict(zip(names, sample, strict=True)), at)
+    return Conditioning(basis, lambda frame: dict(zip(names, columns(frame), strict=True)), at)
 
 
 def _less(variable: PerRow, centre: float) -> Numbers:

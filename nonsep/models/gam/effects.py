@@ -76,7 +76,7 @@ def of_terms(
 
     It is averaged over everyone, or `over` those at each point.
     """
-    along = fit.sample.frame.columns[list(query.points.columns)[-1]]
+    along = fit.sample.frame.preview.columns[list(query.points.columns)[-1]]
     shown = Presentation(
         name, title, query.notes, flagged=query.outside, data=along.values if along.is_numeric else None
     )
@@ -121,7 +121,7 @@ def _identified(
     shown: Presentation,
 ) -> Quantity:
     """The effect with its uncertainty, or an error where the data do not determine it."""
-    if (lost := np.isnan(effect.value(fit.parameters, fit.sampling.weights)[REPORTED])).any():
+    if (lost := np.isnan(effect.value(fit.parameters, None)[REPORTED])).any():
         raise IdentificationError(
             f"The {shown.name} is not identified at {listing(index[lost])}: the regressor is collinear with other "
             "terms, or the data have no rows of that kind. See the summary's notes for the dropped columns."

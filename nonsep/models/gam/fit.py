@@ -150,7 +150,7 @@ class GAMFit(PredictingFit[RegressionParameters]):
         if self.regression.design.has_intercept:
             return True
         (residual,) = Projection(self.regression.design, self.data).residuals(lambda block: np.ones(block.n))
-        return bool(np.abs(self.data.collect(residual)).max() < SPANNED)
+        return bool(np.abs(self.data.extent(residual)).max() < SPANNED)
 
     @property
     def rsquared(self) -> float:
@@ -212,7 +212,7 @@ class GAMFit(PredictingFit[RegressionParameters]):
                 self.n * self.data.mean(lambda b: glm.family.log_likelihood(b[glm.outcome], b[glm.at.index], scale))
             )
         spread = np.log(2 * np.pi * max(self.mean_square, TINY)) + 1
-        return float(np.log(self.sampling.weights).sum() - self.n * spread) / 2
+        return float(self.data.sum(lambda block: np.log(block.weights).sum()) - self.n * spread) / 2
 
     @property
     def inputs(self) -> Iterable[str]:
@@ -273,7 +273,7 @@ class GAMFit(PredictingFit[RegressionParameters]):
 
     def default_regressor(self) -> str:
         """The variable that multiplies a control function, or else the first smooth's, or else the only one."""
-        frame = self.sample.frame
+        frame = self.sample.frame.preview
         numeric = [name for name in regressors(self.spec, frame) if frame.columns[name].is_numeric]
         # The formula's control functions, and not this fit's, so that nested fits agree.
         interacted = self.vocabulary.inputs(*(term for term in self.formula.terms if term.is_control))
@@ -298,10 +298,10 @@ def fit_additive(
     notes: Sequence[str] = (),
 ) -> GAMFit:
     spec = vocabulary.spec(formula.terms, intercept=formula.intercept, sizes=sizes)
-    data = sampling.dataset(
-        {**spec.arrays(vocabulary.frame), OUTCOME: vocabulary.numbers(formula.outcome, "the outcome")}
-    )
-    regression = regression_for(family, spec.design(data), data, OUTCOME, method)
+    data = vocabulary.read(sampling.dataset(), spec, formula.outcome)
+    design = spec.design(data)
+    data = design.arranged(data)
+    regression = regression_for(family, design, data, OUTCOME, method)
     return GAMFit(
         vocabulary=vocabulary,
         outcome_name=formula.outcome.label,

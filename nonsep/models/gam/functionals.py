@@ -17,7 +17,7 @@ import numpy as np
 
 from nonsep._typing import Array
 from nonsep.data.block import Block
-from nonsep.data.dataset import Dataset
+from nonsep.data.dataset import Dataset, Weights
 from nonsep.data.frame import Frame
 from nonsep.formula.groups import GroupPart
 from nonsep.formula.spec import BasisPart, DesignSpec, Part, TermSpec, part_columns
@@ -90,9 +90,9 @@ class Effect:
     @cached_property
     def functional(self) -> Array:
         """In the sample."""
-        return self._functional(self.fit.parameters, self.fit.sampling.weights)
+        return self._functional(self.fit.parameters, None)
 
-    def value(self, parameters: RegressionParameters, weights: Array) -> Array:
+    def value(self, parameters: RegressionParameters, weights: Weights) -> Array:
         return parameters.outcome.apply(self._functional(parameters, weights))
 
     def influence(self) -> Linearized:
@@ -121,7 +121,7 @@ class Effect:
             fit.influence.of_means(self._data, Means(deviations, slopes if self._residuals else None), loading)
         )
 
-    def _functional(self, parameters: RegressionParameters, weights: Array) -> Array:
+    def _functional(self, parameters: RegressionParameters, weights: Weights) -> Array:
         if not self.is_averaged:
             return self.direct
         means = self._means(parameters, weights)
@@ -130,11 +130,11 @@ class Effect:
         functional[means.unreached] = np.nan
         return functional
 
-    def _means(self, parameters: RegressionParameters, weights: Array) -> ConditionalMeans:
+    def _means(self, parameters: RegressionParameters, weights: Weights) -> ConditionalMeans:
         sample = self.fit.parameters.stages
         is_refitted = any(parameters.stages[key] is not sample[key] for key in self._residuals)
         refitted = parameters.stages if is_refitted else {}
-        if weights is self._data.weights and not refitted:
+        if weights is None and not refitted:
             return self._sample_means
         data = self.fit.regression.with_generated(self._data.reweighted(weights), refitted)
         return self.conditioning.means(self.rest, data)
@@ -145,7 +145,7 @@ class Effect:
 
     @cached_property
     def _data(self) -> Dataset:
-        return self.fit.data.assign(self.conditioning.arrays) if self.conditioning.arrays else self.fit.data
+        return self.conditioning.added_to(self.fit.data, self.fit.sample.frame)
 
     @cached_property
     def _residuals(self) -> set[str]:

@@ -76,12 +76,15 @@ def _steps(term: TermSpec, data: Dataset) -> TermSpec | None:
     """The term with centred steps in place of its spline, if it is a smooth of a regressor with few values."""
     if term.source.is_control or len(term.margins) > 1:
         return None
-    x = data.collect(term.basis.factor.variable)
-    if (values := few_values(x)) is None:
+    variable = term.basis.factor.variable
+    if (values := few_values(data.preview.collect(variable))) is None:
         return None
     hats = Piecewise.hats(values)
     steps = Piecewise(hats.breaks, hats.coef @ np.tri(len(values))[:, 1:])
-    shares = np.bincount(np.searchsorted(values, x), data.weights) / data.weights.sum()
+    shares = (
+        data.sum(lambda b: np.bincount(np.searchsorted(values, b[variable]), b.weights, len(values)))
+        / data.total_weight
+    )
     part = replace(term.basis, functions=steps.less(steps(values) @ shares), whole=False)
     return replace(term, parts=(part, *term.parts[1:]), smooth=None)
 

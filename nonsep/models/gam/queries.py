@@ -40,7 +40,7 @@ class Query:
 
 
 def numeric_regressor(fit: GAMFit, name: Any) -> str:
-    sample = fit.sample.frame
+    sample = fit.sample.frame.preview
     check_choice("regressor", name, regressors(fit.spec, sample))
     if not sample.columns[name].is_numeric:
         raise DataError(
@@ -71,7 +71,7 @@ def read_change(fit: GAMFit, at: Any, step: Any, of: str | None, derivative: boo
             raise NonsepError(f"To move several regressors, give at= as a frame with the columns {list(steps)}.")
         ((name, size),) = steps.items()
         given = _points_along(fit, name, at, 0.0 if derivative else size)
-    points, sample = given, fit.sample.frame
+    points, sample = given, fit.sample.frame.preview
     for name in direction:
         if name not in points.columns or not points.columns[name].is_numeric:
             raise DataError(f"at needs a numeric column {name!r}, the regressor that moves.")
@@ -95,13 +95,13 @@ def read_change(fit: GAMFit, at: Any, step: Any, of: str | None, derivative: boo
 
 def _given_points(fit: GAMFit, at: Any) -> Frame | None:
     """`at`, if it names its variables."""
-    sample = fit.sample.frame
+    sample = fit.sample.frame.preview
     is_row = isinstance(at, pd.Series) and len(at) > 0 and all(label in sample.columns for label in at.index)
     return read_points(at, regressors(fit.spec, sample)) if is_frame(at) or is_row else None
 
 
 def _points_along(fit: GAMFit, name: str, at: Any, step: float) -> Frame:
-    x = fit.sample.frame.columns[name].values
+    x = fit.sample.frame.preview.columns[name].values
     values = default_points(x, name, step) if at is None else read_numbers(at, "at")
     return Frame({name: Column(values)}, len(values))
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from nonsep._typing import Array
 from nonsep.data.block import Block
-from nonsep.data.dataset import Dataset
+from nonsep.data.dataset import Dataset, Weights
 from nonsep.inference.influence import Means
 from nonsep.inference.uncertainty import Linearized
 from nonsep.models.gam.fit import GAMFit
@@ -53,7 +53,7 @@ class ResponseEffect:
 
         return self._data.sum(summand)
 
-    def value(self, parameters: RegressionParameters, weights: Array) -> Array:
+    def value(self, parameters: RegressionParameters, weights: Weights) -> Array:
         data, solution = self._data.reweighted(weights), parameters.outcome
         if parameters is not self.fit.parameters:
             data = self.fit.regression.with_generated(data, parameters.stages)
@@ -122,7 +122,7 @@ class ResponseEffect:
 
     @cached_property
     def _data(self) -> Dataset:
-        return self.fit.data.assign(self.indices[0].conditioning.arrays)
+        return self.indices[0].conditioning.added_to(self.fit.data, self.fit.sample.frame)
 
 
 def _index(effect: Effect, coef: Array, block: Block) -> Array:

@@ -15,9 +15,9 @@ from nonsep.models.iv.fit import IVFit
 
 def checks(fit: IVFit) -> Checks:
     def compared(stage: FirstStage) -> tuple[Quantity, float]:
-        y, x = (fit.data.collect(own) for own in fit.estimator.controls.residuals(OUTCOME, stage.regression.outcome))
-        weighted = x * fit.data.weights
-        return fit.coefficients.rows([stage.regressor.expr.label]), float(weighted @ y / (weighted @ x))
+        y, x = fit.estimator.controls.residuals(OUTCOME, stage.regression.outcome)
+        xy, xx = fit.data.mean(lambda block: block[x] * np.array([block[y], block[x]]))
+        return fit.coefficients.rows([stage.regressor.expr.label]), float(xy / xx)
 
     return {
         **instrument_checks(

@@ -152,9 +152,7 @@ def fit_iv(
         leave_out = instruments[0].factors[0].code
     first = fit_first_stages(endogenous, vocabulary, sampling, "none", "additive", {})
     spec = vocabulary.spec(endogenous[0].included)
-    data = first.data.assign(
-        {**spec.arrays(vocabulary.frame), OUTCOME: vocabulary.numbers(formula.outcome, "the outcome")}
-    )
+    data = vocabulary.read(first.data, spec, formula.outcome)
     regressors = {stage.key: stage.regression.outcome for stage in first.stages}
     estimator = LinearIV.of(
         IVSpecification(spec.design(data), first.stages[0].design, regressors, method, fuller, leave_out),

@@ -13,6 +13,7 @@ from scipy.linalg import eigvals
 
 from nonsep._typing import Array
 from nonsep.data.block import OUTCOME, Block
+from nonsep.data.dataset import Weights
 from nonsep.errors import IdentificationError, NonsepError, check_between, listing
 from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.inference.quantity import Presentation
@@ -100,7 +101,7 @@ def anderson_rubin(fit: IVFit, alpha: float, value: Any) -> AndersonRubin:
         raise NonsepError(f"value needs a number for each of {listing(fit.names)}.")
     beta, forms = np.broadcast_to(beta, len(fit.names)), _reduced_forms(fit)
     count, df, scale = fit.first.pooled.count, float(fit.first.pooled.df), float(fit.first.pooled.count)
-    if fit.sampling.clusters is not None:  # Hotelling's T², since the covariance comes from few sums
+    if fit.sampling.clustering is not None:  # Hotelling's T², since the covariance comes from few sums
         if (df := fit.sampling.groups - count) < 1:
             raise IdentificationError("There are too few clusters to test so many instruments jointly.")
         scale *= (fit.sampling.groups - 1) / df
@@ -148,7 +149,7 @@ def _reduced_forms(fit: IVFit) -> _ReducedForms:
     variables = [OUTCOME, *spec.regressors.values()]
     size, edf = len(variables) * pooled.count, pooled.rank - fit.sampling.nested_levels(pooled.design)
 
-    def value(parameters: RegressionParameters, _: Array) -> Array:
+    def value(parameters: RegressionParameters, _: Weights) -> Array:
         return np.hstack([solution.apply(picker) for solution in parameters.stages.values()])
 
     def pieces(block: Block) -> list[Piece]:

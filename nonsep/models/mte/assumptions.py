@@ -98,10 +98,15 @@ class _Checks:
         fit, support = self.fit, self.fit.support
         u = np.unique(np.clip(GRID, support.low, support.high))
         if not fit.layout.separate:
-            limits, rough = np.ptp(fit.observed) * np.array([-1, 1]), responses.point_estimates(fit, u, [GAIN])
+            limits, rough = (
+                np.ptp(fit.data.preview.collect(OUTCOME)) * np.array([-1, 1]),
+                responses.point_estimates(fit, u, [GAIN]),
+            )
             return findings.in_range(limits, rough, lambda: responses.mte(fit, u), self._remedy, "an MTE", "gain")
         rough = responses.point_estimates(fit, u, [Y0, Y1])
-        return findings.in_range(fit.observed, rough, lambda: responses.potential_outcomes(fit, u), self._remedy)
+        return findings.in_range(
+            fit.data.preview.collect(OUTCOME), rough, lambda: responses.potential_outcomes(fit, u), self._remedy
+        )
 
     @property
     def _remedy(self) -> str:

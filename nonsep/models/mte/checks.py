@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nonsep.data.block import OUTCOME
 from nonsep.errors import IdentificationError, NonsepWarning
 from nonsep.inference.components import components
 from nonsep.inference.hypothesis import HypothesisTest, inequality_test
@@ -28,7 +29,7 @@ def linearity(fit: MTEFit) -> HypothesisTest:
 def monotonicity(fit: MTEFit, lower: float | None, p: Any) -> HypothesisTest:
     """The two slopes are E[Y₁ | u] − lower and −(E[Y₀ | u] − lower), so neither mean may be below the bound."""
     fit = fit if fit.layout.separate else fit.as_spline(separate=True)
-    bound = float(fit.observed.min() if lower is None else read_numbers(lower, "lower")[0])
+    bound = float(fit.data.preview.collect(OUTCOME).min() if lower is None else read_numbers(lower, "lower")[0])
     low, high = fit.support.low, fit.support.high
     points = np.arange(1, 10) / 10 if p is None else read_shares(p, "p")
     inside = (low <= points) & (points <= high)

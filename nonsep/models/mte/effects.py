@@ -12,7 +12,7 @@ import pandas as pd
 
 from nonsep._typing import Array
 from nonsep.data.block import TREATED, Block
-from nonsep.data.dataset import Dataset
+from nonsep.data.dataset import Dataset, Weights
 from nonsep.data.statistics import NARROW_BLOCK
 from nonsep.errors import NonsepError
 from nonsep.inference.quantity import Presentation, Quantity
@@ -22,7 +22,7 @@ from nonsep.models.mte.estimands import Average, Averages, Effect, Estimand, Lin
 from nonsep.models.mte.estimator import MTEParameters
 from nonsep.models.mte.fit import MTEFit
 from nonsep.models.mte.instrument import read_instrument
-from nonsep.models.mte.layout import Y0
+from nonsep.models.mte.layout import SCORE, Y0
 from nonsep.models.mte.policy import Policy, movement
 from nonsep.models.mte.population import (
     Population,
@@ -92,7 +92,7 @@ def late(fit: MTEFit, u0: float, u1: float, at: Any) -> Quantity:
     low, high = sorted(read_shares([u0, u1], "u0 and u1").tolist())
     if low == high:
         raise NonsepError("u0 and u1 must differ. For the effect at one point use mte(u).")
-    scores = few_scores(fit.score)
+    scores = few_scores(fit.data.preview.collect(SCORE))
     observed = scores is not None and all(np.abs(scores - u).min() < SAME_SCORE for u in (low, high))
     title = f"Local average treatment effect for u from {low:.4g} to {high:.4g}"
     return _Question(title, {"LATE": Average(between(low, high))}, exact=["LATE"] if observed else []).answer(fit, at)
@@ -153,12 +153,12 @@ class _Question:
         signs = np.array([[row.parts.get(estimand, 0.0) for estimand in estimands] for row in self.rows.values()])
         signs = np.kron(np.eye(len(datasets)), signs)
 
-        def averages(parameters: MTEParameters, weights: Array) -> list[Averages]:
+        def averages(parameters: MTEParameters, weights: Weights) -> list[Averages]:
             return [Averages.of(fit.population(data, parameters, weights, partialled), estimands) for data in datasets]
 
-        original = averages(fit.parameters, fit.sampling.weights)
+        original = averages(fit.parameters, None)
 
-        def value(parameters: MTEParameters, weights: Array) -> Array:
+        def value(parameters: MTEParameters, weights: Weights) -> Array:
             found = original if parameters is fit.parameters else averages(parameters, weights)
             rows: Array = np.hstack([own.values for own in found]) @ signs.T
             return rows

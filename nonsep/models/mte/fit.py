@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from nonsep._typing import Array
-from nonsep.data.block import OUTCOME, TREATED, Block, PerRow
-from nonsep.data.dataset import Dataset
+from nonsep.data.block import TREATED, Block, PerRow
+from nonsep.data.dataset import Dataset, Weights
 from nonsep.data.frame import Frame
 from nonsep.errors import IdentificationError, announce
 from nonsep.formula.spec import DesignSpec
@@ -27,9 +27,9 @@ from nonsep.models.mte.estimator import LeastSquares, MTEParameters, with_score
 from nonsep.models.mte.layout import SCORE, Y0, Y1, Layout
 from nonsep.models.mte.local import Local
 from nonsep.models.mte.population import Population
-from nonsep.models.mte.support import Support
+from nonsep.models.mte.support import ScoresInside, Support
 from nonsep.models.mte.switching import Switching
-from nonsep.models.selection.fit import ChoiceFit, Remedy, SelectionFit, treated_in
+from nonsep.models.selection.fit import ChoiceFit, Remedy, SelectionFit, observations, treated_in
 from nonsep.solvers.kernel import weighted_quantiles
 from nonsep.stages.covariate_index import CovariateIndex
 from nonsep.stages.growth import BasisTest
@@ -89,7 +89,9 @@ class MTEFit(SelectionFit[MTEParameters]):
     def reach(self) -> float:
         """The mean change in a person's score as the instruments' part goes from its 1st to its 99th percentile."""
         link, index = self.stage.equation.fit.choice.link, self.covariate_index
-        low, high = weighted_quantiles(self.data.collect(self.instrumented), self.data.weights, [0.01, 0.99])
+        low, high = weighted_quantiles(
+            self.data.preview.collect(self.instrumented), self.data.preview.weights, [0.01, 0.99]
+        )
         return float(self.data.mean(lambda block: link(block[index] + high) - link(block[index] + low)))
 
     @cached_property
@@ -162,7 +164,7 @@ class MTEFit(SelectionFit[MTEParameters]):
         if self.method == "spline" and self.layout.separate == separate:
             return self
         stage, choice = self.estimator.stage, self.stage.equation.fit.choice
-        inside = self.score[stage.window.holds(self.score)]
+        inside = ScoresInside.of(self.data, stage.window).previewed
         layout = replace(self.layout, curves=spline_curves(inside.min(), inside.max()), separate=separate)
         data = with_score(self.data, choice)
         estimator = LeastSquares.of(replace(stage, layout=layout), data, choice)
@@ -174,11 +176,11 @@ class MTEFit(SelectionFit[MTEParameters]):
         """The sample's people, with covariates as in `frame` and the score that those give them."""
         if frame is self.sample.frame:
             return self.data
-        arrays = {**self._arrays(frame), OUTCOME: self.observed, TREATED: self.treated}
-        return with_score(self.sampling.dataset(arrays), self.parameters.choice)
+        data = observations(self.vocabulary, self.sampling, self.formula.outcome, self.treatment)
+        return with_score(data.reading(self._arrays, frame), self.parameters.choice)
 
     def population(
-        self, data: Dataset, parameters: MTEParameters, weights: Array, partialled: Iterable[PerRow]
+        self, data: Dataset, parameters: MTEParameters, weights: Weights, partialled: Iterable[PerRow]
     ) -> Population:
         """The people of `data_at`, under this fit or a draw."""
         if parameters is not self.parameters:
@@ -188,7 +190,7 @@ class MTEFit(SelectionFit[MTEParameters]):
     def average(
         self,
         index: pd.Index,
-        value: Callable[[MTEParameters, Array], Array],
+        value: Callable[[MTEParameters, Weights], Array],
         influence: Callable[[], Linearized],
         shown: Presentation,
         functional: Array,

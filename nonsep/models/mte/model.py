@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Literal, NamedTuple
 
-from nonsep._typing import Array
 from nonsep.data.dataset import Dataset
 from nonsep.errors import (
     Caution,
@@ -35,11 +34,11 @@ from nonsep.models.mte.bounds.setup import assumed, contradictions, noisy_scores
 from nonsep.models.mte.coefficients import coefficients
 from nonsep.models.mte.estimator import LeastSquares, OutcomeStage, with_score
 from nonsep.models.mte.fit import MTEFit
-from nonsep.models.mte.layout import SCORE, Layout, Slot
+from nonsep.models.mte.layout import Layout, Slot
 from nonsep.models.mte.local import Local
 from nonsep.models.mte.options import Options, read_window
 from nonsep.models.mte.results import MTEResults
-from nonsep.models.mte.support import Support, Window
+from nonsep.models.mte.support import ScoresInside, Support
 from nonsep.models.mte.switching import Switching
 from nonsep.models.selection.fit import SINGLE_INDEX, Remedy
 from nonsep.models.selection.model import SelectionModel
@@ -216,19 +215,19 @@ class MTE(SelectionModel):
         if options.free_link:
             stage = replace(stage, equation=replace(stage.equation, fit=with_free_link(data, stage.equation.fit)))
         data = with_score(data, stage.equation.fit.choice)
-        score = data.collect(SCORE)
-        window = read_window(options.trim, score, self._treated)
-        support = self._support(score, window, stage)
-        inside = score[window.holds(score)]
+        window = read_window(options.trim, data)
+        scores = ScoresInside.of(data, window)
+        support, inside = self._support(scores, stage), scores.previewed
         options.check_scores(inside)
 
         vocabulary, added = index.as_terms(vocabulary, data) if options.variation == "instruments" else (vocabulary, [])
 
         def with_sizes(sizes: Sizes) -> _Pilot:
             spec = self._outcome_spec(vocabulary, added, method if method in ("local", "normal") else None, sizes)
-            own = data.assign(spec.arrays(self._sample.frame))
+            own = self._vocabulary.read(data, spec)
             slots = _slots(spec, options.interactions, added)
             layout = Layout(spec.design(own), slots, options.curves(inside), options.separate)
+            own = layout.design.arranged(own)
             return _Pilot(spec, own, sizes, _least_squares(OutcomeStage(stage.equation, layout, window), own))
 
         spec, data, sizes, pilot = grown(with_sizes, _Pilot.basis_tests) if sizes is None else with_sizes(sizes)
@@ -238,7 +237,7 @@ class MTE(SelectionModel):
         elif method == "normal":
             estimator = Switching.of(pilot, data, stage.equation.fit.directions)
             data = with_score(data, estimator.parameters.choice)
-            support = self._support(data.collect(SCORE), window, stage)
+            support = self._support(ScoresInside.of(data, window), stage)
             if estimator.is_at_bound:
                 notes.append(Caution(AT_BOUND))
         reported = coefficients(spec, estimator.stage.layout, pilot, method)
@@ -247,7 +246,7 @@ class MTE(SelectionModel):
             *reported.notes,
             *stage.notes,
             *weakness(strength, "the MTE curve"),
-            *_score_notes(choice, support, score, len(inside)),
+            *_score_notes(choice, support, scores, data.n),
         ]
         if options.variation == "instruments":
             notes = with_its_note(notes, bool(added))
@@ -297,11 +296,11 @@ class MTE(SelectionModel):
         index = CovariateIndex.of(stage.spec, equation.design, equation.linear, equation.fit.choice.coef, excluded)
         return data, stage, {self._treatment.label: test}, index
 
-    def _support(self, score: Array, window: Window, stage: ChoiceStage) -> Support:
+    def _support(self, scores: ScoresInside, stage: ChoiceStage) -> Support:
         instruments = self._vocabulary.inputs(*self._instruments)
         instruments = instruments - self._vocabulary.inputs(*self._parsed.terms) or instruments
-        support = Support.of(score, self._treated, window, [self._sample.frame.columns[n] for n in sorted(instruments)])
-        inside = score[window.holds(score)]
+        support = Support.of(scores, [self._sample.frame.preview.columns[name] for name in sorted(instruments)])
+        inside = scores.previewed
         return replace(support, certain=(inside.min() < TIE, inside.max() > 1 - TIE)) if stage.linear else support
 
 
@@ -329,11 +328,11 @@ def _least_squares(stage: OutcomeStage, data: Dataset) -> LeastSquares:
     return fitted
 
 
-def _score_notes(choice: str, support: Support, score: Array, used: int) -> list[str]:
+def _score_notes(choice: str, support: Support, scores: ScoresInside, n: int) -> list[str]:
     notes = []
-    if trimmed := len(score) - used:
+    if trimmed := n - scores.count:
         notes.append(f"Trimming left {trimmed:,} rows out of the outcome equations. Effects average over all rows.")
-    if choice == "linear" and (clipped := int(((score <= 0) | (score >= 1)).sum())):
+    if choice == "linear" and (clipped := scores.clipped):
         notes.append(
             Caution(
                 f"The linear model put {clipped:,} scores outside (0, 1), and they were clipped. Prefer a "

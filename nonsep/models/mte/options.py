@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from nonsep._typing import Array
+from nonsep.data.dataset import Dataset
 from nonsep.errors import IdentificationError, NonsepError, check_between, check_choice, check_flag, check_integer
 from nonsep.models.base.points import read_numbers
 from nonsep.models.mte.curves import Curves, normal_curves, polynomial_curves, spline_curves
-from nonsep.models.mte.support import Support, Window, few_scores
+from nonsep.models.mte.support import ScoresInside, Support, Window, few_scores
 from nonsep.models.selection.fit import CHOICE_NAMES, Remedy
 
 METHODS = ("spline", "local", "polynomial", "normal", "two-step")
@@ -90,12 +91,12 @@ class Options:
             )
 
 
-def read_window(trim: Any, score: Array, treated: Array) -> Window:
+def read_window(trim: Any, data: Dataset) -> Window:
     if trim is None or trim is False or (np.ndim(trim) == 0 and trim == 0):
         return Window()
     if trim is True or isinstance(trim, str):
         check_choice("trim (or give a number, or a pair)", "support" if trim is True else trim, ["support"])
-        support = Support.of(score, treated, Window(), [])
+        support = Support.of(ScoresInside.of(data, Window()), [])
         return Window(support.low, support.high)
     if np.ndim(trim) == 0:
         return Window(check_between("trim", trim, 0, 0.5), 1 - trim)

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from nonsep.data.block import TREATED
 from nonsep.errors import NonsepError, as_list, check_choice
 from nonsep.inference.estimates import Estimates
 from nonsep.models.mte import responses
 from nonsep.models.mte.fit import MTEFit
+from nonsep.models.mte.layout import SCORE
 from nonsep.models.mte.weights import weights
 from nonsep.report import plots
 
@@ -37,7 +39,10 @@ def plot_weights(
 
 def plot_propensity(fit: MTEFit, ax: Axes | None) -> Axes:
     ax = plots.axes(ax)
-    plots.mirrored_histogram(ax, fit.score, fit.treated == 1, fit.sampling.weights)
+    people = fit.data.preview
+    plots.mirrored_histogram(
+        ax, people.collect(SCORE), people.collect(TREATED) == 1, people.weights * (fit.n / people.n)
+    )
     plots.hatch_outside(ax, fit.support.low, fit.support.high)
     return plots.finish(ax, "Propensity score", "People", legend=True)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -78,21 +79,26 @@ def read_policy(fit: Scored, policy: Any) -> Policy:
 def read_shift(fit: Scored, shift: str) -> Policy:
     """An infinitesimal policy: "additive", "proportional", or the name of a variable that rises."""
     spec, sample = fit.stage.spec, fit.sample.frame
-    numeric = [name for name in regressors(spec, sample) if sample.columns[name].is_numeric]
+    numeric = [name for name in regressors(spec, sample) if sample.preview.columns[name].is_numeric]
     check_choice("shift", shift, ["additive", "proportional", *numeric])
     if shift not in numeric:
         return Policy(the_marginal if shift == "additive" else the_proportionally_marginal)
-    h = 10 * float(nudge({shift: 1.0}, sample, {shift: sample.columns[shift].values.min()}))
+    h = 10 * float(nudge({shift: 1.0}, sample, {shift: sample.preview.columns[shift].values.min()}))
     require_slope(spec, sample, shift, h)
 
     def added_to(data: Dataset, frame: Frame) -> Dataset:
-        before, after = (spec.dataset(frame.assign({shift: frame.columns[shift].values + d})) for d in (-h, h))
+        rows = fit.sample.rows()
+        before, after = (rows.reading(spec.arrays, frame.altered(partial(_raised, shift, d))) for d in (-h, h))
         return data.beside("before", before).beside("after", after)
 
     def rule(people: Population, block: Block) -> Weighting:
         return moved(people, block.companion("before"), block.companion("after"))
 
     return Policy(rule, added_to, _covariate_notes(fit, [shift]))
+
+
+def _raised(name: str, step: float, people: Frame) -> dict[str, Array]:
+    return {name: people.columns[name].values + step}
 
 
 def new_score(choice: Choice, block: Block) -> tuple[Array, Block]:
@@ -111,7 +117,7 @@ def movement(people: Population, rule: Rule, per: str = "mover") -> dict[str, fl
         change = w * rule(people, block).totals(block.n)
         return np.array([change.sum(), np.abs(change).sum(), change @ change, change @ w, w @ w])
 
-    net, gross, cc, cw, ww = (people.data.sum(sums, NARROW_BLOCK) / people.data.weights.sum()).tolist()
+    net, gross, cc, cw, ww = (people.data.sum(sums, NARROW_BLOCK) / people.data.total_weight).tolist()
     noise = np.sqrt(max(cc - 2 * net * cw + net**2 * ww, 0) / people.data.n)  # the standard error of `net`
     moved_in, moved_out = (gross + net) / 2, (gross - net) / 2
     if gross < ROUNDING or (per == "mover" and abs(net) < max(0.01 * gross, min(3 * noise, 0.5 * gross))):

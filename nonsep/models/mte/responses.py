@@ -11,7 +11,7 @@ import pandas as pd
 
 from nonsep._typing import Array
 from nonsep.data.block import Block
-from nonsep.data.dataset import Dataset
+from nonsep.data.dataset import Dataset, Weights
 from nonsep.errors import IdentificationError
 from nonsep.inference.influence import Means
 from nonsep.inference.quantity import Presentation, Quantity
@@ -19,7 +19,7 @@ from nonsep.inference.uncertainty import Linearized
 from nonsep.models.base.points import read_shares, settings
 from nonsep.models.mte.estimator import MTEParameters
 from nonsep.models.mte.fit import MTEFit
-from nonsep.models.mte.layout import GAIN, Y0, Y1, Response
+from nonsep.models.mte.layout import GAIN, SCORE, Y0, Y1, Response
 
 
 class _Part(NamedTuple):
@@ -52,7 +52,7 @@ def expected_outcome(fit: MTEFit, p: Any = None, at: Any = None) -> Quantity:
 def point_estimates(fit: MTEFit, u: Array, responses: Sequence[Response]) -> Array:
     """Some responses given u, at the mean covariates, with no standard errors."""
     curves = [_Curve(fit, fit.data, _given_u(fit, response)(u)) for response in responses]
-    means = curves[0].means(fit.data.weights)
+    means = curves[0].means(None)
     return np.concatenate([curve.functional(means) @ fit.parameters.outcome.coef for curve in curves])
 
 
@@ -75,20 +75,20 @@ class _Curve:
         )
         return functional
 
-    def means(self, weights: Array) -> Array:
+    def means(self, weights: Weights) -> Array:
         covariates, data = self.fit.layout.covariates, self.data.reweighted(weights)
         totals = data.sum(lambda block: covariates.total(block, block.weights), covariates.block_size)
-        means: Array = totals / weights.sum()
+        means: Array = totals / data.total_weight
         return means
 
     def influence(self) -> Linearized:
-        fit, covariates, means = self.fit, self.fit.layout.covariates, self.means(self.data.weights)
+        fit, covariates, means = self.fit, self.fit.layout.covariates, self.means(None)
         betas = [fit.layout.beta(fit.parameters.outcome.coef, part.response) for part in self.parts]
 
         def deviations(block: Block) -> Array:
             return np.array([covariates.predict(block, beta) - means @ beta for beta in betas])
 
-        multiples = np.array([part.multiple for part in self.parts]).T / self.data.weights.sum()
+        multiples = np.array([part.multiple for part in self.parts]).T / self.data.total_weight
         of_means = fit.influence.of_means(self.data, Means(deviations), multiples)
         return fit.influence.of(self.functional(means)).plus(of_means)
 
@@ -109,16 +109,16 @@ def _curves(
     if len(curves) > 1:
         index = pd.MultiIndex.from_product([keys, list(points)], names=[None, along])
 
-    def functional(weights: Array) -> Array:
+    def functional(weights: Weights) -> Array:
         return np.vstack([curve.functional(curve.means(weights)) for curve in curves])
 
-    def value(parameters: MTEParameters, weights: Array) -> Array:
-        return parameters.outcome.apply(in_sample if weights is fit.sampling.weights else functional(weights))
+    def value(parameters: MTEParameters, weights: Weights) -> Array:
+        return parameters.outcome.apply(in_sample if weights is None else functional(weights))
 
     def influence() -> Linearized:
         return Linearized.stack([curve.influence() for curve in curves])
 
-    in_sample = functional(fit.sampling.weights)
+    in_sample = functional(None)
 
     flags, flag_notes = support.flags(np.tile((points < support.low) | (points > support.high), len(curves)))
     notes = places.notes or (("At the sample means of the covariates.",) if fit.spec.inputs else ())
@@ -127,7 +127,7 @@ def _curves(
         title,
         (*notes, *flag_notes),
         flagged=flags | np.repeat(places.beyond, len(named) * len(points)),
-        data=fit.score,
+        data=fit.data.preview.collect(SCORE),
         support=(support.low, support.high),
     )
     return fit.average(index, value, influence, shown, in_sample)

@@ -14,7 +14,7 @@ from nonsep.models.mte.estimator import LeastSquares
 from nonsep.models.mte.fit import MTEFit
 from nonsep.models.mte.local import Local
 from nonsep.models.mte.switching import Switching, implied_normal
-from nonsep.models.selection.fit import CHOICE_NAMES
+from nonsep.models.selection.fit import CHOICE_NAMES, count_treated
 from nonsep.report.cells import Section, count, number
 from nonsep.report.table import Table
 
@@ -60,7 +60,7 @@ def _facts(fit: MTEFit) -> tuple[Facts, Facts]:
         ("Choice Model", CHOICE_NAMES[fit.stage.equation.kind]),
     ]
     right = [
-        ("No. Treated", count(fit.treated.sum())),
+        ("No. Treated", count(count_treated(fit.data))),
         ("Common Support", f"[{fit.support.low:.3f}, {fit.support.high:.3f}]"),
         ("Instruments Move P By", number(fit.reach, 3)),
         ("First-stage F", number(fit.footer["First-stage F"], 2)),

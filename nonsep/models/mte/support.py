@@ -8,8 +8,12 @@ import numpy as np
 import pandas as pd
 
 from nonsep._typing import Array
+from nonsep.data.block import TREATED, Block
 from nonsep.data.columns import FEW_VALUES, Column, few_values
+from nonsep.data.dataset import Dataset
+from nonsep.data.statistics import Extent, Sum
 from nonsep.errors import Caution, IdentificationError
+from nonsep.models.mte.layout import SCORE
 from nonsep.report.cells import FLAG
 
 TOLERATED = 0.01  # the share of a parameter's weight that may lie outside the support without a flag
@@ -32,6 +36,28 @@ class Window:
         return (self.low <= score) & (score <= self.high)
 
 
+@dataclass(frozen=True, eq=False)
+class ScoresInside:
+    """Those within a window. `ends` has the least and the greatest in its rows, and the arms in its columns."""
+
+    ends: Array
+    previewed: Array  # with the ends
+    count: int
+    clipped: int  # to 0 or 1, among all the scores
+
+    @classmethod
+    def of(cls, data: Dataset, window: Window) -> ScoresInside:
+        def by_arm(block: Block) -> Array:
+            return np.where(window.holds(block[SCORE]) & (block[TREATED] == [[0], [1]]), block[SCORE], np.nan)
+
+        def counts(block: Block) -> tuple[int, int]:
+            score = block[SCORE]
+            return int(window.holds(score).sum()), int(((score <= 0) | (score >= 1)).sum())
+
+        (ends, found), score = data.run_both(Extent(by_arm), Sum(counts)), data.preview.collect(SCORE)
+        return cls(ends, np.r_[score[window.holds(score)], ends[~np.isnan(ends)]], *found)
+
+
 @dataclass(frozen=True)
 class Support:
     """The scores that both the treated and the untreated have. `cells` counts a discrete instrument's values.
@@ -46,10 +72,8 @@ class Support:
     certain: tuple[bool, bool] = (False, False)
 
     @classmethod
-    def of(cls, score: Array, treated: Array, window: Window, instruments: list[Column]) -> Support:
-        inside = window.holds(score)
-        arms = [score[inside & (treated == arm)] for arm in (0, 1)]
-        low, high = (max(arm.min(initial=1) for arm in arms), min(arm.max(initial=0) for arm in arms))
+    def of(cls, scores: ScoresInside, instruments: list[Column]) -> Support:
+        low, high = scores.ends[0].max(), scores.ends[1].min()
         if not low < high:
             raise IdentificationError(
                 "The treated and the untreated have no range of scores in common, so there is nobody to compare. "

@@ -78,10 +78,10 @@ def _on_grid(people: Population, rule: Rule, size: int, per_person: bool = False
     values: Array = np.cumsum(limits[::-1])[::-1] - limits * np.r_[1, np.full(size - 2, 0.5), 0]
     if masses.any():  # a kernel density of the scores, reflected at 0 and 1
         density = masses / np.r_[0.5, np.ones(size - 2), 0.5] * (size - 1)
-        low, high = np.quantile(people.data.collect(SCORE), [0.25, 0.75])
+        low, high = np.quantile(people.data.preview.collect(SCORE), [0.25, 0.75])
         kernel = gaussian(max(0.3 * (high - low) * people.data.n**-0.2 * (size - 1), 0.5))
         values += convolve(np.r_[density[:0:-1], density, density[-2::-1]], kernel)[size - 1 : 2 * size - 1]
-    return values / (people.data.weights.sum() if per_person else total)
+    return values / (people.data.total_weight if per_person else total)
 
 
 def _ols_weights(people: Population, size: int, in_sample: bool) -> Array:

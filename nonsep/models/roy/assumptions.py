@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nonsep._typing import Array
+from nonsep.data.dataset import Weights
 from nonsep.errors import listing
 from nonsep.formula.terms import spline_term
 from nonsep.formula.tokens import Expr
@@ -56,7 +57,7 @@ def _headline(fit: RoyFit) -> Quantity:
     means = fit.data.sum(lambda block: design.total(block, block.weights), design.block_size) / fit.n
     slopes = [i for i, label in enumerate(fit.labels) if label.equation in ("sector0", "sector1")]
 
-    def value(parameters: RoyParameters, _: Array) -> Array:
+    def value(parameters: RoyParameters, _: Weights) -> Array:
         return both(np.r_[fit.coefficient_values(parameters)[slopes], means @ parameters.gamma])
 
     def influence() -> Linearized:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nonsep._typing import Array
+from nonsep.data.dataset import Weights
 from nonsep.errors import check_choice
 from nonsep.formula.spec import DesignSpec
 from nonsep.inference.quantity import Presentation, Quantity
@@ -41,7 +42,7 @@ def curve(fit: RoyFit, of: str, at: Any, equation: str) -> Quantity:
                 functional[i, span] = data.reweighted(weights).mean(term.term.columns)
     functional -= means * (k < 2)
 
-    def value(parameters: RoyParameters, _: Array) -> Array:
+    def value(parameters: RoyParameters, _: Weights) -> Array:
         coef = (parameters.beta0, parameters.beta1, parameters.gamma)[k]
         return both(np.where(functional[:, parameters.lost].any(axis=1), np.nan, functional @ coef))
 

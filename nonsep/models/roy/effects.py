@@ -14,7 +14,7 @@ from scipy import special
 from nonsep._typing import Array
 from nonsep.arguments import floats
 from nonsep.data.block import Block
-from nonsep.data.dataset import Dataset
+from nonsep.data.dataset import Dataset, Weights
 from nonsep.errors import Caution, DataError, IdentificationError, NonsepError, announce, check_between
 from nonsep.inference.influence import Means, numerical_jacobian
 from nonsep.inference.quantity import Presentation, Quantity
@@ -156,7 +156,7 @@ def _averaged(
     """Ratios of sample means, with the uncertainty of the parameters and of the averaging."""
     values, total = returns.average(ratio)
 
-    def value(parameters: RoyParameters, weights: Array) -> Array:
+    def value(parameters: RoyParameters, weights: Weights) -> Array:
         if parameters is fit.parameters:
             return both(values)
         if parameters.alpha >= 0:

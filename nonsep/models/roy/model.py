@@ -85,6 +85,7 @@ class ExtendedRoy(SelectionModel):
     ['Intercept', 'x3', 'x1', 'x2']
     """
 
+    _stays_on_partitions = False
     _roles: ClassVar[tuple[str, ...]] = ("sector0", "sector1")
 
     def fit(

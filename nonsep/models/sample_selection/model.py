@@ -72,6 +72,7 @@ class SampleSelection(SelectionModel):
     ['Intercept', 'x', 'mills']
     """
 
+    _stays_on_partitions = False
     _roles: ClassVar[tuple[str, ...]] = ("outcome_only",)
     _hides_outcome: ClassVar[bool] = True
 

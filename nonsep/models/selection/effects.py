@@ -12,7 +12,7 @@ import pandas as pd
 from nonsep._typing import Array
 from nonsep.data.block import Block
 from nonsep.data.columns import few_values
-from nonsep.data.dataset import Dataset
+from nonsep.data.dataset import Dataset, Weights
 from nonsep.data.frame import Frame
 from nonsep.errors import NonsepError, listing
 from nonsep.inference.influence import Means
@@ -56,7 +56,7 @@ def marginal_effects(fit: ChoiceFit, dummy: bool) -> Quantity:
     if not contrasts:
         raise NonsepError("The choice equation has no variable with a marginal effect.")
 
-    def value(choice: Choice, weights: Array) -> Array:
+    def value(choice: Choice, weights: Weights) -> Array:
         return both(np.array([c.data(fit).reweighted(weights).mean(partial(c.change, choice)) for c in contrasts]))
 
     def influence() -> Linearized:

@@ -13,15 +13,19 @@ from nonsep._typing import Array
 from nonsep.data.block import OUTCOME, TREATED, Block
 from nonsep.data.dataset import Dataset
 from nonsep.data.frame import Frame
+from nonsep.data.statistics import NARROW_BLOCK
 from nonsep.errors import DataError, NonsepError, announce
 from nonsep.formula.grammar import Formula
 from nonsep.formula.groups import needs_both_choices
+from nonsep.formula.spec import DesignSpec
 from nonsep.formula.terms import ParsedTerm
+from nonsep.formula.tokens import Expr
 from nonsep.formula.variables import Variable
 from nonsep.formula.vocabulary import Vocabulary
 from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.inference.influence import Influence
 from nonsep.inference.resampling import Job, PairsJob, Resampler
+from nonsep.inference.sampling import Sampling
 from nonsep.inference.uncertainty import Linearized
 from nonsep.models.base.fit import Equation, Label, PredictingFit
 from nonsep.models.first_stage.endogenous import Endogenous
@@ -63,6 +67,16 @@ def treated_in(treatment: Variable, frame: Frame) -> Array:
     if ((treated != 0) & (treated != 1)).any():
         raise DataError(f"The treatment {treatment.label} must be 0 or 1.")
     return treated
+
+
+def observations(vocabulary: Vocabulary, sampling: Sampling, outcome: Expr, treatment: Variable) -> Dataset:
+    """The sample's outcomes and choices."""
+    data = vocabulary.read(sampling.dataset(), DesignSpec([]), outcome)
+    return data.reading(lambda frame: {TREATED: treated_in(treatment, frame)}, vocabulary.frame)
+
+
+def count_treated(data: Dataset) -> int:
+    return data.sum(lambda block: int(np.count_nonzero(block[TREATED])), NARROW_BLOCK)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

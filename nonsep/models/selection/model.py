@@ -9,7 +9,7 @@ from typing import ClassVar, TypeVar
 
 import numpy as np
 
-from nonsep.data.block import OUTCOME, TREATED
+from nonsep._typing import Array
 from nonsep.data.columns import Column
 from nonsep.data.dataset import Dataset
 from nonsep.errors import DataError, FormulaError, listing
@@ -22,7 +22,7 @@ from nonsep.formula.vocabulary import Vocabulary
 from nonsep.inference.sampling import Sampling
 from nonsep.models.base.model import Model
 from nonsep.models.selection.describe import describe
-from nonsep.models.selection.fit import SINGLE_INDEX, Remedy, treated_in
+from nonsep.models.selection.fit import SINGLE_INDEX, Remedy, observations, treated_in
 from nonsep.report.table import Table
 from nonsep.stages import one_sided
 from nonsep.stages.choice_stage import ChoiceStage, fit_choice
@@ -88,7 +88,7 @@ class SelectionModel(Model):
 
     def _prepare(self) -> None:
         variable, name = self._vocabulary.variables[self._treatment], self._treatment.label
-        values = variable.values(self._sample.frame)
+        values = variable.values(self._sample.frame.preview)
         found = variable.levels if variable.levels is not None else np.unique(values).tolist()
         if len(found) == 1:
             raise DataError(f"{name} is {found[0]!r} in every row. The model needs both treated and untreated people.")
@@ -103,7 +103,10 @@ class SelectionModel(Model):
                 f"is treated, as in I({name} == {treated})."
             )
         self._treatment_variable = variable
-        self._treated = treated_in(variable, self._sample.frame)
+
+    @property
+    def _treated(self) -> Array:
+        return treated_in(self._treatment_variable, self._sample.frame)
 
     @property
     def _binary_choice(self) -> Expr:
@@ -122,7 +125,8 @@ class SelectionModel(Model):
 
     def _data(self, sampling: Sampling, spec: DesignSpec) -> Dataset:
         """The outcome, the treatment, and what a choice equation reads."""
-        return sampling.dataset({**spec.arrays(self._sample.frame), OUTCOME: self._y, TREATED: self._treated})
+        data = observations(self._vocabulary, sampling, self._parsed.outcome, self._treatment_variable)
+        return self._vocabulary.read(data, spec)
 
     @property
     def _has_exclusion(self) -> bool:
@@ -149,7 +153,11 @@ class SelectionModel(Model):
             return data, fit_choice(spec, data, kind, kind in SINGLE_INDEX, order)
 
         covariates = vocabulary.inputs(*self._parsed.terms)
-        certain = None if kind == "linear" else Certain.of(vocabulary, self._instruments, covariates, self._treated)
+        certain = (
+            None
+            if kind == "linear"
+            else Certain.of(vocabulary, self._instruments, covariates, self._data(sampling, DesignSpec([])))
+        )
         if certain and kind not in SINGLE_INDEX:
             data, stage = fitted(certain.added_to(vocabulary), kind, one_sided.TERM)
             linear = fitted(vocabulary, "linear")[1]

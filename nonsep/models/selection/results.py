@@ -12,7 +12,7 @@ from nonsep.inference.hypothesis import tests_section
 from nonsep.models.base.predicting import Predicting
 from nonsep.models.base.summary import assemble, coefficient_section
 from nonsep.models.selection.effects import marginal_effects
-from nonsep.models.selection.fit import CHOICE_NAMES, ChoiceFit
+from nonsep.models.selection.fit import CHOICE_NAMES, ChoiceFit, count_treated
 from nonsep.report.cells import count, number
 from nonsep.report.table import Table
 
@@ -75,7 +75,7 @@ class ChoiceResults(Predicting[ChoiceFit]):
         Table
         """
         fit, kind = self._fit, self._fit.stage.equation.kind
-        right = [("No. Treated", count(fit.observed.sum()))]
+        right = [("No. Treated", count(count_treated(fit.data)))]
         if kind != "linear":
             right.append(("Log-Likelihood", number(self.llf, 3)))
         if self.bandwidth:

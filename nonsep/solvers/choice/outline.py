@@ -9,11 +9,15 @@ import numpy as np
 from scipy import special
 
 from nonsep._typing import Array
+from nonsep.data.block import TREATED, Block, PerRow, Store
+from nonsep.data.dataset import Dataset
+from nonsep.data.statistics import NARROW_BLOCK
 from nonsep.solvers.choice.links import LEAST_PROBABILITY, Link, Mixture, SplineProbit
 from nonsep.solvers.kernel import Bins
 from nonsep.solvers.newton import Likelihood, Maximum, maximise
 from nonsep.terms.regressors import Regressors
 
+_INDEX = "<index>"
 POINTS = 400
 COMPONENTS = 3
 LEAST_MASS = 1e-12  # at a point with no rows, so that it has a share treated
@@ -41,10 +45,26 @@ class Outline:
 
     @classmethod
     def of(cls, index: Array, treated: Array, weights: Array) -> Outline:
-        grid = np.unique(np.quantile(index[weights > 0], np.linspace(0, 1, POINTS)))
-        bins = Bins.of(np.interp(index, grid, np.arange(len(grid))), len(grid), 0, len(grid) - 1)
-        mass = np.maximum(bins.sums(weights), LEAST_MASS)
-        return cls(grid, np.clip(bins.sums(weights * treated) / mass, 0, 1), mass)
+        return cls.summed(Dataset(Store({_INDEX: index, TREATED: treated}), weights), _INDEX)
+
+    @classmethod
+    def summed(cls, data: Dataset, index: PerRow) -> Outline:
+        preview = data.preview
+        grid = np.unique(np.quantile(preview.collect(index)[preview.weights > 0], np.linspace(0, 1, POINTS)))
+
+        def sums(block: Block) -> tuple[Array, Array]:
+            bins = Bins.of(np.interp(block[index], grid, np.arange(len(grid))), len(grid), 0, len(grid) - 1)
+            return bins.sums(block.weights), bins.sums(block.weights * block[TREATED])
+
+        mass, treated = data.sum(sums, NARROW_BLOCK)
+        mass = np.maximum(mass, LEAST_MASS)
+        return cls(grid, np.clip(treated / mass, 0, 1), mass)
+
+    def probit(self, spread: float) -> ProbitScale:
+        """That on the index alone, whose standard deviation is about `spread`."""
+        knots = np.array([-spread, spread])
+        low, high = self.fit(SplineProbit.through(knots, np.array([-1.0, 1.0]))).at
+        return ProbitScale(float(low + high) / 2, float((high - low) / np.ptp(knots)))
 
     def fit(self, link: Link, tolerance: float = FINE, iterations: int = 100) -> Maximum:
         penalty = link.penalty
@@ -81,9 +101,7 @@ def fit_spline_link(
 
 def index_probit(index: Array, treated: Array, weights: Array) -> ProbitScale:
     """The probit on the index alone."""
-    knots = np.array([-1, 1]) * index.std()
-    low, high = Outline.of(index, treated, weights).fit(SplineProbit.through(knots, np.array([-1.0, 1.0]))).at
-    return ProbitScale(float(low + high) / 2, float((high - low) / np.ptp(knots)))
+    return Outline.of(index, treated, weights).probit(index.std())
 
 
 def mixture_starts(outline: Outline, scale: ProbitScale) -> list[Link]:

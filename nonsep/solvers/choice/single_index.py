@@ -15,7 +15,7 @@ from nonsep.errors import ConvergenceError
 from nonsep.solvers.absorption import Bread
 from nonsep.solvers.choice.klein_spady import klein_spady
 from nonsep.solvers.choice.links import Link, SplineProbit
-from nonsep.solvers.choice.outline import Outline, ProbitScale, bernoulli, fit_spline_link, index_probit, mixture_starts
+from nonsep.solvers.choice.outline import Outline, ProbitScale, bernoulli, fit_spline_link, mixture_starts
 from nonsep.solvers.choice.parametric import CONVERGED, Choice, ChoiceEstimate
 from nonsep.solvers.newton import Likelihood, Maximum, maximise, polish
 from nonsep.terms.design import Design
@@ -110,8 +110,8 @@ def fit_single_index(
 
 def with_free_link(data: Dataset, fit: ChoiceEstimate) -> ChoiceEstimate:
     """The same index, taken as known, under a probit in a spline of it."""
-    design, treated, index = fit.choice.design, data.collect(TREATED), data.collect(fit.choice.index)
-    link = fit_spline_link(Outline.of(index, treated, data.weights), index_probit(index, treated, data.weights))
+    design, outline = fit.choice.design, Outline.summed(data, fit.choice.index)
+    link = fit_spline_link(outline, outline.probit(data.preview.collect(fit.choice.index).std()))
     joint = Joint(design, data, link, design.to_shifted(fit.choice.coef), np.zeros((design.width, 0)))
     return ChoiceEstimate(joint.choice(fit.choice.null), joint.bread(), np.nan, joint.directions)
 

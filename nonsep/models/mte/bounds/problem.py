@@ -95,7 +95,7 @@ class Problem:
         values = np.array([own.value for own in self.extremes])
         with np.errstate(invalid="ignore"):
             margins = np.hypot(values - [end.value for end in ends], z * np.sqrt(np.maximum(total - counted, 0)))
-        margins *= critical_value(alpha, np.inf if sampling.clusters is None else sampling.groups - 1) / z
+        margins *= critical_value(alpha, np.inf if sampling.clustering is None else sampling.groups - 1) / z
         return self._in_units(np.where(np.isinf(values), values, values - margins))
 
     @cached_property

@@ -205,7 +205,7 @@ class Bounds(Printable):
 
     def _comparison_column(self, alpha: float, interval: str | None, bias_robust: bool | None) -> ModelColumn:
         sampling, frame = self._problem.people.sampling, self.summary_frame(alpha)
-        footer = {"Observations": sampling.n, "Clusters": None if sampling.clusters is None else sampling.groups}
+        footer = {"Observations": sampling.n, "Clusters": None if sampling.clustering is None else sampling.groups}
         warnings = tuple(note for note in self.notes if isinstance(note, Caution))
         legend = f"Bounds are in brackets, and their {percent(1 - alpha)} intervals in parentheses."
         notes = [legend, *(note for note in self.notes if note.startswith("Assumed"))]
