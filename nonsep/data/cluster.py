@@ -22,7 +22,7 @@ PATIENCE = 20.0  # seconds that a cluster may be without any worker
 FAN_IN = 8  # results that one task merges
 LOSING_WORKERS = "The Dask cluster keeps losing its workers. Give them more memory."
 
-# True while a job is pickled. Closures reach the whole fit, and what holds rows then leaves them out.
+# True while a job is pickled. Closures reach the whole fit, and what holds the user's data then leaves them out.
 SHIPPING: ContextVar[bool] = ContextVar("shipping", default=False)
 
 

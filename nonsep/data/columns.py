@@ -154,6 +154,16 @@ def few_values(x: Array, most: int = FEW_VALUES) -> Array | None:
     return distinct if len(distinct) <= most else None
 
 
+def factorized(x: Array) -> tuple[Array, Array]:
+    """Codes into the sorted distinct values, and those. Whole numbers in a short range need no hashing."""
+    if x.dtype != object and len(x) and 0 <= float(x.max()) - float(low := x.min()) <= 4 * len(x):
+        places = (x - low if x.dtype.kind == "f" else x.astype(np.int64) - low).astype(np.intp)
+        if x.dtype.kind != "f" or np.array_equal(places + low, x):
+            occurs = np.bincount(places) > 0
+            return (np.cumsum(occurs) - 1).take(places), (np.flatnonzero(occurs) + low).astype(x.dtype)
+    return pd.factorize(x, sort=True)
+
+
 def _through_narwhals(values: Any) -> Any:
     """Another library's series as an array, or as a categorical if its levels have an order. Anything else stays."""
     series = nw.from_native(values, series_only=True, pass_through=True)

@@ -12,7 +12,8 @@ import pandas as pd
 
 from nonsep._typing import Array
 from nonsep.data.block import Store
-from nonsep.data.columns import Column, dimensions, read_column
+from nonsep.data.cluster import SHIPPING
+from nonsep.data.columns import Column, dimensions, factorized, read_column
 from nonsep.data.dataset import Dataset
 from nonsep.data.frame import Frame
 from nonsep.data.source import Source, check_labels
@@ -75,6 +76,9 @@ class Sample:
     @property
     def dropped(self) -> int:
         return len(self.kept) - self.n
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "data": None, "collected": None} if SHIPPING.get() else vars(self)
 
     def rows(self, clustering: Clustering | None = None) -> Dataset:
         """Its rows with their weights, the clusters of the first way, and no arrays yet."""
@@ -145,7 +149,7 @@ def _column_name(given: Any) -> str | None:
 
 
 def _cluster_codes(column: Column) -> Array:
-    codes, levels = pd.factorize(column.codes, sort=True)
+    codes, levels = factorized(column.codes)
     if len(levels) < 2:
         raise DataError(ONE_CLUSTER)
     return codes

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from nonsep._typing import Array
 from nonsep.data.block import PerRow
-from nonsep.data.columns import Column
+from nonsep.data.columns import Column, factorized
 from nonsep.data.frame import Frame
 from nonsep.errors import DataError
 from nonsep.formula.advice import look_alikes
@@ -38,7 +38,7 @@ class Grouping:
         self._combined: list[pd.Index] = []  # the pairs of earlier codes and each margin's that occur
         codes: Array = np.zeros(frame.n, dtype=np.intp)
         for expression in expressions:
-            own, values = _factorized(expression, frame, sort=True)
+            own, values = _factorized(expression, frame)
             codes, combined = (
                 pd.factorize(codes * len(values) + own, sort=True) if self._margins else (own, np.arange(len(values)))
             )
@@ -71,7 +71,7 @@ class Grouping:
     def _look_up(self, frame: Frame) -> Array:
         codes: Array = np.zeros(frame.n, dtype=np.intp)
         for expression, margin, combined in zip(self.expressions, self._margins, self._combined, strict=True):
-            own, values = _factorized(expression, frame, sort=False)
+            own, values = _factorized(expression, frame)
             own = margin.get_indexer(values)[own]
             codes = np.where((own < 0) | (codes < 0), -1, combined.get_indexer(pd.Index(codes * len(margin) + own)))
         return codes
@@ -179,11 +179,11 @@ def evaluated(expression: Expression, frame: Frame) -> Column:
     return column
 
 
-def _factorized(expression: Expression, frame: Frame, sort: bool) -> tuple[Array, pd.Index]:
+def _factorized(expression: Expression, frame: Frame) -> tuple[Array, pd.Index]:
     column = evaluated(expression, frame)
     if len(column.values) != frame.n or column.missing.any():
         raise DataError(f"{expression.label} must give every row a group. Drop those that have none.")
-    codes, found = pd.factorize(column.codes, sort=sort)
+    codes, found = factorized(column.codes)
     if not column.is_numeric:
         return codes, column.values.categories[found]
     return codes, pd.Index(found if column.kind == "float" or column.exact is not None else found.astype(np.int64))

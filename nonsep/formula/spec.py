@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -79,6 +79,11 @@ class BasisPart:
             table = self.functions(np.arange(round(self.low), round(self.high) + 1.0))
             lookup = Coded(f"<codes> {self.variable.key}", table)
         return Expansion(self.variable.number_key, self.functions, lookup=lookup)
+
+    @cached_property
+    def larger_factor(self) -> Expansion:
+        assert self.larger
+        return replace(self, functions=self.larger.functions).factor
 
     def arrays(self, frame: Frame) -> dict[PerRow, Array]:
         """What its factor reads from a block. A generated variable is its stage's to supply."""

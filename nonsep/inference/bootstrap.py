@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import numbers
+import time
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -16,7 +18,7 @@ from nonsep.errors import Caution, ConvergenceError, NonsepError, check_choice, 
 from nonsep.inference.resampling import Job, Plan, Resampler
 from nonsep.inference.sampling import Sampling
 from nonsep.inference.uncertainty import Resampled
-from nonsep.inference.workers import spread
+from nonsep.inference.workers import can_be_sent, spread
 from nonsep.progress import is_interactive, watched
 from nonsep.threads import ONE_THREAD
 
@@ -24,6 +26,8 @@ P = TypeVar("P")
 Q = TypeVar("Q")
 
 MOST_FAILED = 0.1
+WORTH_SENDING = 1.0  # seconds of work
+BATCHES = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,7 @@ class Draws(Generic[P]):
     resampler: Resampler
     fits: Sequence[P | str]
     n_jobs: int | None
+    _averages: dict[Hashable, Array] = field(default_factory=dict, init=False)
 
     @property
     def is_wild(self) -> bool:
@@ -51,14 +56,34 @@ class Draws(Generic[P]):
         return Draws(self.resampler, [fit if isinstance(fit, str) else part(fit) for fit in self.fits], self.n_jobs)
 
     def evaluate(
-        self, value: Callable[[P, Weights], Array], in_sample: Array, sampling: Sampling, reweight: bool
+        self, value: Callable[[P, Weights], Array], in_sample: Array, sampling: Sampling, average: Hashable | None
     ) -> Resampled:
-        """A function of a fit and its row weights in every draw. Weights are remade only if it `reweight`s."""
-        draws = np.full((*in_sample.shape, len(self.fits)), np.nan)
-        for i, fit in enumerate(self.fits):
-            if not isinstance(fit, str):
-                draws[..., i] = value(fit, self.resampler.weights(i) if reweight and not self.is_wild else None)
+        """A function of a fit in every draw. An `average` over people, known by that key, gets each draw's weights.
+
+        It takes a pass for each draw, so it is computed once, and on the workers.
+        """
+        job = partial(self._values, value, in_sample.shape, average is not None and not self.is_wild)
+        if average is None:
+            draws = job(range(len(self.fits)))
+        elif average in self._averages:
+            draws = self._averages[average]
+        else:
+            started, first, rest = time.monotonic(), job(range(1)), range(1, len(self.fits))
+            size = len(rest) // BATCHES + 1
+            batches = [rest[start : start + size] for start in range(0, len(rest), size)]
+            is_sent = (time.monotonic() - started) * len(rest) > WORTH_SENDING and can_be_sent(job, self.n_jobs)
+            others = spread(job, batches, self.n_jobs) if is_sent else map(job, batches)
+            draws = self._averages[average] = np.concatenate([first, *others], axis=-1)
         return Resampled(sampling, draws - in_sample[..., None] if self.is_jackknife else draws, self.resampler.plan)
+
+    def _values(
+        self, value: Callable[[P, Weights], Array], shape: tuple[int, ...], reweight: bool, numbers: range
+    ) -> Array:
+        values = np.full((*shape, len(numbers)), np.nan)
+        for place, number in enumerate(numbers):
+            if not isinstance(fit := self.fits[number], str):
+                values[..., place] = value(fit, self.resampler.weights(number) if reweight else None)
+        return values
 
     @property
     def description(self) -> str:
@@ -94,7 +119,7 @@ def run(job: Job[P], resampler: Resampler, n_jobs: int | None, progress: bool | 
     from tqdm import tqdm
 
     reps = resampler.plan.reps
-    size = 64 if resampler.plan.kind == "wild" else int(np.clip(reps // 40, 2, 50))
+    size = 64 if resampler.plan.kind == "wild" else int(np.clip(reps // BATCHES, 2, 50))
     batches = [range(start, min(start + size, reps)) for start in range(0, reps, size)]
     shown = is_interactive() if progress is None else progress
     fits: list[P | str] = []

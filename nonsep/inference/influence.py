@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -39,16 +39,15 @@ class Step:
     bread: Matrix
     block_size: int = BLOCK
     slopes: Slopes | None = None
-    moved: Callable[[Block], Mapping[int, Regressors]] | None = None
+    moved: Callable[[Block], Iterable[tuple[int, Regressors]]] | None = None
 
     def through(self, steps: Sequence[Step], block: Block) -> dict[int, Array]:
         """J: by earlier step, the derivative of its equations' fitted part in that step's parameters."""
         x, slopes = block.remember(self.piece).columns, self.slopes(block) if self.slopes else {}
-        earlier = {k: block.remember(steps[k].piece).columns.times(block.weights) for k in slopes} if self.moved else {}
         found = {k: x.cross(block.remember(steps[k].piece).columns.times(block.weights * s)) for k, s in slopes.items()}
-        for k, columns in self.moved(block).items() if self.moved and found and not x.absorbed else ():
+        for k, columns in self.moved(block) if self.moved and found and not x.absorbed else ():
             if k in found:
-                found[k][: columns.width] -= columns.cross(earlier[k])
+                found[k][: columns.width] -= columns.times(block.weights).cross(block.remember(steps[k].piece).columns)
         return found
 
     def jacobian(self, block: Block, slopes: Array) -> Array:
@@ -58,10 +57,14 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class Means:
-    """Sample means that a quantity rests on. `deviations` and each of the `slopes` have the shape (means, rows)."""
+    """Sample means that a quantity rests on. `deviations` and each of the `slopes` have the shape (means, rows).
+
+    They are `on_own_data` if those have the fit's own arrays and weights, and perhaps more arrays.
+    """
 
     deviations: PerRow
     slopes: Slopes | None = None
+    on_own_data: bool = False
 
     def jacobians(self, steps: Sequence[Step], block: Block) -> dict[int, Array]:
         return {k: steps[k].jacobian(block, s) for k, s in self.slopes(block).items()} if self.slopes else {}
@@ -128,7 +131,9 @@ class Influence:
         scores = Scores.of_deviations(data, means.deviations, block_size)
         result = Linearized(self.sampling, {scores: both(multipliers)})
         if means.slopes:
-            jacobians = data.sum(lambda block: means.jacobians(self.steps, block), self.scores.block_size)
+            summed = Sum(partial(means.jacobians, self.steps), self.scores.block_size)
+            is_shared = means.on_own_data and not self.scores.is_wide
+            jacobians = self.sampling.joint_meat_with(self.scores, scores, summed) if is_shared else data.run(summed)
             for k, jacobian in jacobians.items():
                 result = self.of_step(k, multipliers @ jacobian).plus(result)
         return result

@@ -78,17 +78,8 @@ class BorderMeat(Statistic[Array, Array]):
         self.scores, self.known, self.block_size = scores, known, scores.block_size
 
     def map(self, block: Block) -> Array:
-        pieces = block.remember(self.scores.pieces)
-        factors = [block.weights * self.scores.multiplier(piece) for piece in pieces]
-        starts = np.cumsum([0, *(piece.columns.width for piece in pieces)])
-        new = np.vstack(
-            [
-                p.columns.toarray() * f
-                for p, f, at in zip(pieces, factors, starts, strict=False)
-                if at >= len(self.known)
-            ]
-        )
-        return np.vstack([piece.columns.total((new * factor).T) for piece, factor in zip(pieces, factors, strict=True)])
+        (weighted, order), count = self.scores.weighted(block), len(self.known)
+        return weighted.total(weighted.rows(order[count:]).T)[order]
 
     def merge(self, a: Array, b: Array) -> Array:
         return np.asarray(a + b)

@@ -147,23 +147,33 @@ class Sampling:
                 data = data.beside(("scores", i), other.data)
                 functions.append(partial(_on_companion, ("scores", i), other.pieces))
 
-        def pieces(block: Block) -> list[Piece]:
-            return [piece for function in functions for piece in function(block)]
-
-        joint = Scores(data, pieces, max(own.block_size for own in scores))
-        statistic = self._statistic(joint)
-        if (
-            isinstance(statistic, RobustMeat)
-            and first.meat is not None
-            and sum(s.width for s in others) < len(first.meat)
-        ):
-            statistic = BorderMeat(statistic.scores, first.meat)
+        joint, statistic = self._joint(scores, data, functions)
         meat = self._with_other_ways(data.run(statistic), joint)
         if others:
             others[-1].joint_meats[before] = meat
         else:
             first.meat = meat
         return meat
+
+    def joint_meat_with(self, first: Scores, added: Scores, other: Statistic[Any, T]) -> T:
+        """Another statistic, from the pass that finds the meat of both. `added`'s data hold `first`'s arrays too."""
+        data = self._rows_of(added)
+        joint, statistic = self._joint([first, added], data, [first.pieces, added.pieces])
+        meat, found = data.run_both(statistic, other)
+        added.joint_meats[(first,)] = self._with_other_ways(meat, joint)
+        return found
+
+    def _joint(
+        self, scores: Sequence[Scores], data: Dataset, functions: Sequence[Callable[[Block], list[Piece]]]
+    ) -> tuple[Scores, Statistic[Any, Array]]:
+        def pieces(block: Block) -> list[Piece]:
+            return [piece for function in functions for piece in function(block)]
+
+        joint, known = Scores(data, pieces, max(own.block_size for own in scores)), scores[0].meat
+        statistic = self._statistic(joint)
+        if isinstance(statistic, RobustMeat) and known is not None and sum(s.width for s in scores[1:]) < len(known):
+            return joint, BorderMeat(statistic.scores, known)
+        return joint, statistic
 
     def covariance(self, loadings: Mapping[Scores, Array]) -> Array:
         """That of a sum of ``loading @ scores``, found row by row, for scores that are too many to have a meat."""

@@ -11,7 +11,7 @@ import cloudpickle
 import numpy as np
 
 from nonsep._typing import Array
-from nonsep.data.cluster import LOSING_WORKERS, finished
+from nonsep.data.cluster import LOSING_WORKERS, finished, packed
 from nonsep.errors import NonsepError
 from nonsep.progress import watched
 from nonsep.threads import ONE_THREAD
@@ -28,6 +28,19 @@ def check_jobs(n_jobs: Any) -> None:
         raise NonsepError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
 
 
+def can_be_sent(job: Any, n_jobs: int | None) -> bool:
+    """Whether there are workers, and the job holds nothing, such as a user's function, that cannot be pickled."""
+    import joblib
+
+    if not hasattr(joblib.parallel.get_active_backend()[0], "client") and joblib.effective_n_jobs(n_jobs) == 1:
+        return False
+    try:
+        packed(job)
+    except Exception:
+        return False
+    return True
+
+
 def spread(job: Callable[[B], R], batches: Sequence[B], n_jobs: int | None) -> Iterator[R]:
     """The job's result on each batch, in order. Each worker unpickles the job once."""
     import joblib
@@ -38,16 +51,16 @@ def spread(job: Callable[[B], R], batches: Sequence[B], n_jobs: int | None) -> I
     if client is None and joblib.effective_n_jobs(n_jobs) == 1:
         return map(job, batches)
     # As one array, the job is shared by memory map with local workers.
-    packed, token = np.frombuffer(cloudpickle.dumps(job), dtype=np.uint8), uuid.uuid4().hex
+    pickled, token = np.frombuffer(packed(job), dtype=np.uint8), uuid.uuid4().hex
     if client is not None:
-        return _on_cluster(client, packed, token, batches)
+        return _on_cluster(client, pickled, token, batches)
     return_as = "generator" if backend.supports_return_generator else "list"
     parallel = joblib.Parallel(n_jobs=n_jobs, return_as=return_as, batch_size=1)
-    results: Iterable[R] = parallel(joblib.delayed(_run)(packed, token, batch) for batch in batches)
+    results: Iterable[R] = parallel(joblib.delayed(_run)(pickled, token, batch) for batch in batches)
     return iter(results)
 
 
-def _on_cluster(client: Any, packed: Array, token: str, batches: Sequence[B]) -> Iterator[Any]:
+def _on_cluster(client: Any, pickled: Array, token: str, batches: Sequence[B]) -> Iterator[Any]:
     from concurrent.futures import CancelledError
 
     from distributed import KilledWorker
@@ -55,7 +68,7 @@ def _on_cluster(client: Any, packed: Array, token: str, batches: Sequence[B]) ->
     done = 0
     for _ in range(ATTEMPTS):
         finished(client, client.submit(int, pure=False))  # so that there is a worker to send it to
-        sent = client.scatter(packed, broadcast=True, hash=False)
+        sent = client.scatter(pickled, broadcast=True, hash=False)
         futures = [client.submit(_run, sent, token, batch, pure=False) for batch in batches[done:]]
         try:
             for future in futures:
@@ -67,9 +80,9 @@ def _on_cluster(client: Any, packed: Array, token: str, batches: Sequence[B]) ->
     raise NonsepError(LOSING_WORKERS)
 
 
-def _run(packed: Array, token: str, batch: Any) -> Any:
+def _run(pickled: Array, token: str, batch: Any) -> Any:
     if (job := _unpacked.get(token)) is None:
         _unpacked.clear()
-        job = _unpacked[token] = cloudpickle.loads(packed.data)
+        job = _unpacked[token] = cloudpickle.loads(pickled.data)
     with ONE_THREAD, watched(silently=True):
         return job(batch)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -21,6 +22,7 @@ RIDGE = 1e-13  # as a share of the diagonal. It makes the equations regular, and
 CONVERGED = 1e-24  # the squared residual of the equations, as a share of their right side's
 MOST_ITERATIONS = 150  # of conjugate gradients. A graph that needs more is so sparse that it factors quickly
 MOST_REFINEMENTS = 30
+REMEMBERED = 3  # solutions, of at most as many columns
 IN_RANGE = 1e-6  # of a probe of size one, what is left once the determined part is taken out
 
 
@@ -33,7 +35,7 @@ class Effects:
     def __init__(self, design: Design, gram: Bordered) -> None:
         self.start, self.width = design.absorbed_start, design.width
         self.gram, self._cross, self._raw = gram.corner, gram.side, gram.top.diagonal()
-        diagonal = self.gram.diagonal()
+        diagonal = gram.diagonal()[self.start :]
         self._empty = diagonal <= 0
         self._diagonal = np.where(self._empty, 1, diagonal * (1 + RIDGE))
 
@@ -46,18 +48,34 @@ class Effects:
 
         others = self.gram[np.flatnonzero(~self.largest)]
         self._links = others[:, np.flatnonzero(self.largest)]
-        self._shares = sparse.csr_array(self._links.multiply(1 / self._diagonal[self.largest]))
+        self._shares = self._links.copy()
+        self._shares.data /= self._diagonal[self.largest][self._links.indices]
         self._others = others[:, np.flatnonzero(~self.largest)]
         self._factor: Any = None
+        self._solved: dict[bytes, Array] = {}  # the latest solutions, by their right sides
+
+    def only(self, kept: Array) -> Effects:
+        """The same effects, after only some of the other columns."""
+        other = copy.copy(self)
+        other.start, other.width = len(kept), self.width - self.start + len(kept)
+        other._cross, other._raw, other._solved = self._cross[:, kept], self._raw[kept], self._solved
+        vars(other).update(_projection=self._projection[:, kept], null=self.null[self.start - len(kept) :])
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_factor": None}
+        return {**vars(self), "_factor": None, "_solved": {}}
 
     def solve(self, totals: Array) -> Array:
         """(D′WD)⁻ on the absorbed rows of a vector or matrix. Its other rows come back as zeros."""
         right = np.where(self._empty[:, None], 0, totals[self.start :].reshape(len(self._empty), -1))
-        solved = None if self._factor else self._iterate(right)
-        solved = self._directly(right) if solved is None else solved
+        key = right.tobytes() if right.shape[1] <= REMEMBERED else b""
+        if (solved := self._solved.get(key) if right.any() else right) is None:
+            solved = None if self._factor else self._iterate(right)
+            solved = self._directly(right) if solved is None else solved
+            if key:
+                for stale in list(self._solved)[:-REMEMBERED]:
+                    del self._solved[stale]
+                self._solved[key] = solved
         return np.concatenate([np.zeros((self.start, right.shape[1])), solved]).reshape(totals.shape)
 
     def lift(self, directions: Array) -> Array:

@@ -13,7 +13,7 @@ from scipy import special
 from scipy.optimize import brentq
 
 from nonsep._typing import Array
-from nonsep.solvers.choice.links import Logit, Probit, normal_density
+from nonsep.solvers.choice.links import Logit, Probit, log_expit, normal_density
 
 LARGEST_INDEX = 300.0  # whose exponential, and the square of that, are still finite
 LOG_THETA = (-7.0, 16.0)
@@ -40,6 +40,11 @@ class Family(ABC):
     def slope(self, index: Array) -> Array:
         """That of the mean."""
         return self.mean(index)
+
+    def mean_and_slope(self, index: Array, factor: Array) -> tuple[Array, Array]:
+        """Both, times a factor."""
+        mean = factor * self.mean(index)
+        return mean, mean
 
     def link(self, mean: float) -> float:
         return float(np.log(mean))
@@ -82,7 +87,16 @@ class Binomial(Family):
         return Probit() if self.name == "probit" else Logit()
 
     def mean(self, index: Array) -> Array:
-        return self._link(index) if self.name == "probit" else 1 / (1 + np.exp(-np.maximum(index, -LARGEST_INDEX)))
+        if self.name == "probit":
+            return self._link(index)
+        with np.errstate(over="ignore"):  # in place, which is several times faster than SciPy's expit
+            odds = np.exp(-index)
+        odds += 1
+        return np.asarray(np.divide(1, odds, out=odds))
+
+    def mean_and_slope(self, index: Array, factor: Array) -> tuple[Array, Array]:
+        scaled = factor * (mean := self.mean(index))
+        return scaled, factor * self.slope(index) if self.name == "probit" else scaled * (1 - mean)
 
     def slope(self, index: Array) -> Array:
         if self.name == "probit":
@@ -95,7 +109,7 @@ class Binomial(Family):
 
     def derivatives(self, y: Array, index: Array) -> Derivatives:
         if self.name == "logit":
-            mean = special.expit(index)
+            mean = self.mean(index)
             return Derivatives(y - mean, mean * (1 - mean))
         if not self.is_quasi:
             _, slope, curvature = self._link.log_probability((2 * y - 1) * index)
@@ -111,7 +125,7 @@ class Binomial(Family):
         return np.asarray(2 * (saturated - self.log_likelihood(y, index, 1.0)))
 
     def log_likelihood(self, y: Array, index: Array, scale: float) -> Array:
-        log_cdf = special.log_ndtr if self.name == "probit" else special.log_expit
+        log_cdf = special.log_ndtr if self.name == "probit" else log_expit
         return np.asarray(
             y * log_cdf(index) + (1 - y) * log_cdf(-index) if self.is_quasi else log_cdf((2 * y - 1) * index)
         )

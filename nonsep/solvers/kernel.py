@@ -43,6 +43,8 @@ class Bins:
 
 def weighted_quantiles(values: Array, weights: Array, shares: Any) -> Array:
     """Quantiles that interpolate between the midpoints of each value's weight."""
+    if weights.min() == weights.max():
+        return np.asarray(np.quantile(values, shares, method="hazen"))
     order = np.flatnonzero(weights)[np.argsort(values[weights != 0])]
     quantiles: Array = np.interp(
         shares, (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum(), values[order]

@@ -49,16 +49,20 @@ class Projection:
         moments = moments or data.run(CrossProducts(design, _nothing, 0.0))
         self.fit: PenalizedFit = solve(design, moments, data.n, "none", resampled=resampled.fit if resampled else None)
 
+    def totals(self, *variables: PerRow) -> Array:
+        """X′W times each variable, in columns, from one pass."""
+
+        def summand(block: Block) -> Array:
+            return self.design.regressors(block).total(np.column_stack([block.weights * block[v] for v in variables]))
+
+        return self._data.sum(summand, self.design.block_size)
+
+    def solved(self, totals: Array) -> Array:
+        return self.design.from_shifted(self.fit.reported.bread @ totals).T
+
     def coefficients(self, *variables: PerRow) -> Array:
-        """A row for each variable, from one pass."""
-        design = self.design
-        totals = self._data.sum(
-            lambda block: design.regressors(block).total(
-                np.column_stack([block.weights * block[v] for v in variables])
-            ),
-            design.block_size,
-        )
-        return design.from_shifted(self.fit.reported.bread @ totals).T
+        """A row for each variable."""
+        return self.solved(self.totals(*variables))
 
     def residuals(self, *variables: PerRow) -> list[Callable[[Block], Array]]:
         """Each variable net of the design."""

@@ -33,6 +33,23 @@ class Moments:
     absorbed: int = 0
     effects: Effects | None = None
 
+    def only(self, design: Design, smaller: Design) -> tuple[Moments, Array] | None:
+        """Those of a design with some of this one's ordinary terms and all its effects, and where its columns are."""
+        numbers = {term.factors: index for index, term in enumerate(design.terms)}
+        if any(term.factors not in numbers for term in smaller.terms):
+            return None
+        own, columns = [numbers[term.factors] for term in smaller.terms], np.empty(smaller.width, dtype=np.intp)
+        columns[smaller.positions(range(len(own)))] = design.positions(own)
+        kept, absorbed = np.split(columns, [smaller.absorbed_start])
+        if not np.array_equal(absorbed, range(design.absorbed_start, design.width)):
+            return None
+        if not np.array_equal(design.shift[columns], smaller.shift):
+            return None
+        gram = self.gram.only(kept) if self.effects else self.gram[np.ix_(kept, kept)]
+        centres = {i: self.centres[index] for i, index in enumerate(own) if index in self.centres}
+        effects = self.effects and self.effects.only(kept)
+        return Moments(gram, np.zeros(smaller.width), 0.0, 0.0, centres, self.absorbed, effects), columns
+
 
 class _Sums(NamedTuple):
     gram: Matrix

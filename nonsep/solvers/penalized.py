@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,9 +17,11 @@ from nonsep.solvers.moments import Moments
 from nonsep.solvers.smoothing import reselect, select, undersmoothed
 from nonsep.solvers.space import Space
 from nonsep.terms.design import Design
+from nonsep.threads import ONE_THREAD
 from nonsep.tolerances import ROUNDING, TIE
 
 LEAST_DIAGONAL = 1e-100  # for a direction in which the data are all zero
+WIDE = 500  # columns, from which the solver gains from several BLAS threads
 UNINVOLVED = 1e-7  # a column with this share of the largest part in a collinearity has none
 
 
@@ -50,7 +53,22 @@ def solve(
     `subspaces` confines some smooths to given unpenalized directions. `design_effects` is the cost of each term's
     degrees of freedom, where rows are clustered. The smoothing parameters of a fit that is `held` are kept.
     """
-    design_effects = resampled.design_effects if resampled else design_effects or {}
+    with ONE_THREAD if design.absorbed_start < WIDE else nullcontext():
+        costs = resampled.design_effects if resampled else design_effects or {}
+        return _solve(design, moments, n, method, resampled, subspaces, costs, held, search)
+
+
+def _solve(
+    design: Design,
+    moments: Moments,
+    n: int,
+    method: str,
+    resampled: PenalizedFit | None,
+    subspaces: Mapping[int, Array] | None,
+    design_effects: Mapping[int, float],
+    held: PenalizedFit | None,
+    search: Search | None,
+) -> PenalizedFit:
     space = Space.of(design, _centres(design, moments, resampled), subspaces or {})
     of_effects = np.zeros(design.width)
     if effects := moments.effects:  # by Frisch, Waugh and Lovell, the rest is the same problem net of them

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -11,12 +12,14 @@ from scipy import special
 from nonsep._typing import Array, Matrix
 from nonsep.data.block import TREATED, Block, PerRow
 from nonsep.data.dataset import Dataset
+from nonsep.data.statistics import BLOCK, NARROW_BLOCK
 from nonsep.inference.meat import ClusteredMeat, RobustMeat, ScoreRows
 from nonsep.inference.scores import Piece
 from nonsep.solvers.absorption import Effects, unpenalized_bread
 from nonsep.solvers.choice.parametric import ChoiceEstimate
 from nonsep.solvers.fit import PenalizedFit
 from nonsep.solvers.irls import Working
+from nonsep.solvers.least_squares import residual
 from nonsep.solvers.moments import Moments
 from nonsep.terms.design import Design
 from nonsep.terms.regressors import Regressors
@@ -33,7 +36,8 @@ SCREEN = 0.05  # constant variance is the cheaper test. Below this p-value, the 
 class Equation:
     """A fit as a least-squares problem. Its coefficients move along `directions`, and `scale` multiplies added columns.
 
-    `moments` are those of the regression, where they are known already.
+    `moments` are those of the regression, where they are known already. `residual` is the piece's, where its columns
+    are the design's own, and is quicker to have alone.
     """
 
     piece: Callable[[Block], Piece]
@@ -41,13 +45,23 @@ class Equation:
     design: Design
     moments: Moments | None = None
     scale: PerRow | None = None
+    residual: PerRow | None = None
 
     @classmethod
     def of(cls, design: Design, fit: PenalizedFit, outcome: PerRow) -> Equation:
         def piece(block: Block) -> Piece:
             return Piece(design.regressors(block), block[outcome] - design.combine(block, fit.coef))
 
-        return cls(piece, fit.all_directions.matrix, design, fit.moments)
+        return cls(
+            piece, fit.all_directions.matrix, design, fit.moments, None, partial(residual, design, outcome, fit.coef)
+        )
+
+    @classmethod
+    def on(cls, design: Design, directions: Array, residual: PerRow, moments: Moments | None = None) -> Equation:
+        """Any variable with mean zero, as a residual."""
+        return cls(
+            lambda block: Piece(design.regressors(block), block[residual]), directions, design, moments, None, residual
+        )
 
     @classmethod
     def of_family(cls, at: Working, fit: PenalizedFit) -> Equation:
@@ -136,14 +150,15 @@ def _candidates(equation: Equation, terms: Sequence[Term], data: Dataset) -> tup
 
     def products(block: Block) -> tuple[Matrix, Array, float, list[tuple[Array, Array, Array]]]:
         piece, sums = equation.piece(block), []
-        x, residual = piece.columns, piece.residual
-        assert residual is not None
+        x, e = piece.columns, piece.residual
+        assert e is not None
+        is_weighted = (block.weights != 1).any()
         for term in terms:
             z = Regressors(equation.added(term, block))
-            weighted = z.times(block.weights)
-            sums.append((x.cross(weighted), weighted.cross(z), weighted.total(residual)))
+            weighted = z.times(block.weights) if is_weighted else z
+            sums.append((x.cross(weighted), weighted.cross(z), weighted.total(e)))
         gram = x.gram(block.weights) if equation.moments is None else 0.0
-        return gram, x.total(block.weights * residual), float(block.weights @ residual**2), sums
+        return gram, x.total(block.weights * e), float(block.weights @ e**2), sums
 
     found, xe, squares, sums = data.sum(products, equation.design.block_size)
     if moments := equation.moments:
@@ -165,14 +180,20 @@ def _from_some_rows(equation: Equation, terms: Sequence[Term], data: Dataset) ->
     rough, _ = _candidates(replace(equation, moments=None), terms, few)
 
     def scores(block: Block) -> tuple[Array, float, list[Array]]:
-        piece = equation.piece(block)
-        x, residual = piece.columns, piece.residual
-        assert residual is not None
-        weighted = block.weights * residual
+        if equation.residual:
+            weighted = block.weights * (e := block[equation.residual])
+            xe = equation.design.total_by_term(block, weighted) - equation.design.shift * weighted.sum()
+        else:
+            piece = equation.piece(block)
+            assert piece.residual is not None
+            xe = piece.columns.total(weighted := block.weights * (e := piece.residual))
         scaled = weighted if equation.scale is None else weighted * block[equation.scale]
-        return x.total(weighted), float(weighted @ residual), [term.total(block, scaled) for term in terms]
+        return xe, float(weighted @ e), [term.total(block, scaled) for term in terms]
 
-    (xe, squares, sums), share = data.sum(scores), few.total_weight / data.total_weight
+    (xe, squares, sums), share = (
+        data.sum(scores, NARROW_BLOCK if equation.residual else BLOCK),
+        few.total_weight / data.total_weight,
+    )
     candidates = [
         replace(own, gram=own.gram / share, floor=own.floor / share, score=ze - own.projection.T @ xe)
         for own, ze in zip(rough, sums, strict=True)

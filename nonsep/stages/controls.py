@@ -9,7 +9,6 @@ import numpy as np
 from nonsep._typing import Array
 from nonsep.data.block import Block
 from nonsep.terms.design import Design
-from nonsep.terms.factors import Expansion
 from nonsep.terms.term import Term
 
 Chain = Callable[[Block, Mapping[str, Array]], dict[int, Array]]
@@ -51,5 +50,5 @@ class Controls:
         for j, (term, coef) in enumerate(self.terms.items()):
             if basis := term.generated:
                 own = derivatives.setdefault(str(basis.variable), np.zeros((len(self.terms), block.n)))
-                own[j] = Expansion(basis.variable, basis.functions.derivative).combine(block, coef)
+                own[j] = basis.derivative.combine(block, coef)
         return self.chain(block, derivatives)

@@ -12,7 +12,6 @@ from nonsep.formula.spec import TermSpec
 from nonsep.formula.terms import SmoothCall
 from nonsep.solvers.fit import PenalizedFit
 from nonsep.stages.additions import Equation, added_pvalues
-from nonsep.terms.factors import Expansion
 from nonsep.terms.term import Term
 from nonsep.tolerances import RANK_TOLERANCE
 
@@ -56,7 +55,7 @@ def basis_tests(specs: Mapping[int, TermSpec], equation: Equation, fit: Penalize
             and (larger := spec.basis.larger)
             and data.n_used > 2 * (design.absorbed_start + larger.size) + fit.moments.absorbed
         ):
-            basis = Expansion(spec.basis.factor.variable, larger.functions)
+            basis = spec.basis.larger_factor
             is_full = data.n_used >= TRUSTED and fit.term_edf(index) > design.terms[index].width - SPARE
             tested.append((call, larger, is_full and call.function != "cf" and not fit.basis_sizes))
             finer.append(Term(spec.name, (basis, *design.terms[index].factors[1:])))

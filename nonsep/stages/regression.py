@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -161,13 +161,11 @@ class Regression(EarlierStage):
         is_linear = all(stage.is_linear for stage in self.stages.values())
         return step if is_linear or sampling.cov_type == "nonrobust" else replace(step, moved=self._moved)
 
-    def _moved(self, block: Block) -> dict[int, Regressors]:
-        """By step: the derivative of the columns in its fitted value, times the residual."""
-        found: dict[int, Array] = {}
+    def _moved(self, block: Block) -> Iterator[tuple[int, Regressors]]:
+        """By step: parts of the derivative of the columns in its fitted value, times the residual."""
         for key in self.stages:
-            for k, slope in self.chain(block, {key: self.design.column_slopes(block, key) * self.score(block)}).items():
-                found[k] = found.get(k, 0) + slope
-        return {k: Regressors(slopes) for k, slopes in found.items()}
+            for k, rate in self.chain(block, {key: self.score(block)}).items():
+                yield k, self.design.column_slopes(block, key).times(rate)
 
     def _resampled(self, data: Dataset) -> PenalizedFit:
         return regress(self.design, data, self.outcome, self.method, self.fit)

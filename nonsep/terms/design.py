@@ -44,6 +44,7 @@ class Design:
         self._dense_width = sum(term.width for term in self.terms if not term.is_sparse)
         self._is_shifted = [bool(self.shift[span].any()) for span in self.slices]
         self._local: dict[tuple[int | None, ...], Local] = {}
+        self._derivatives: dict[PerRow, tuple[Design, Array]] = {}
         by_level = min(max(BLOCK, 2 * (self.width - self.absorbed_start)), SPARSE_BLOCK)  # a block's sums have each
         self.block_size = by_level if self._dense_width == self.absorbed_start else SPARSE_BLOCK
 
@@ -111,24 +112,35 @@ class Design:
         total: Array = self.regressors(block).total(weights) + self.shift * weights.sum()
         return total
 
+    def total_by_term(self, block: Block, weights: Array) -> Array:
+        """The same, which spares forming most columns."""
+        if self._dense_width < self.width:
+            return self.total(block, weights)
+        return np.concatenate([np.empty(0), *(term.total(block, weights) for term in self.terms)])
+
     def slope(self, block: Block, variable: PerRow, coef: Array) -> Array:
         """The derivative of ``X @ coef`` with respect to a generated variable."""
-        slope = np.zeros(block.n)
-        for term, span in zip(self.terms, self.slices, strict=True):
-            if (basis := term.generated) and basis.variable == variable:
-                derivative = Expansion(variable, basis.functions.derivative)
-                slope += Term("", (derivative, *term.factors[1:])).combine(block, coef[span])
-        return slope
+        derivative, positions = self._derivative(variable)
+        return derivative.predict(block, coef[positions])
 
-    def column_slopes(self, block: Block, variable: PerRow) -> Array:
+    def column_slopes(self, block: Block, variable: PerRow) -> Regressors:
         """The derivatives of the dense columns with respect to a generated variable."""
-        slopes = np.zeros((self._dense_width, block.n))
-        for term, span in zip(self.terms, self.slices, strict=True):
-            if (basis := term.generated) and basis.variable == variable:
-                slopes[span] = Term("", (Expansion(variable, basis.functions.derivative), *term.factors[1:])).columns(
-                    block
-                )
-        return slopes
+        derivative, positions = self._derivative(variable)
+        own = derivative.regressors(block)
+        loadings = np.zeros((self._dense_width, len(own.stored)))
+        loadings[positions] = np.eye(len(own.stored)) if own.loadings is None else own.loadings
+        return Regressors(own.stored, loadings=loadings)
+
+    def _derivative(self, variable: PerRow) -> tuple[Design, Array]:
+        """The derivatives of the terms in a generated variable, and where those terms' columns are."""
+        if variable not in self._derivatives:
+            own = {i: basis for i, t in enumerate(self.terms) if (basis := t.generated) and basis.variable == variable}
+            terms = [
+                Term("", (basis.derivative, *self.terms[i].factors[1:]), self.terms[i].smooth)
+                for i, basis in own.items()
+            ]
+            self._derivatives[variable] = Design(terms), self.positions(own)
+        return self._derivatives[variable]
 
     # On all rows.
 
@@ -149,7 +161,7 @@ class Design:
         return data.by_cell(partial(knot_cells, self.terms)) if self._dense_width == self.width else data
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_local": {}}
+        return {**vars(self), "_local": {}, "_derivatives": {}}
 
     def _evaluate(self, block: Block) -> Regressors:
         if block.span and self._dense_width == self.width:

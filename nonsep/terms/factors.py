@@ -58,6 +58,18 @@ class Numbers(Factor):
         return columns - self.centre if self.centre else columns
 
 
+@dataclass(frozen=True)
+class Ones(Factor):
+    count: int
+
+    @property
+    def width(self) -> int:
+        return self.count
+
+    def __call__(self, block: Block) -> Array:
+        return np.ones((self.count, block.n))
+
+
 @dataclass(frozen=True, eq=False)
 class Coded(Factor):
     """Columns looked up from a dense or sparse table of the shape (width, levels)."""
@@ -138,6 +150,10 @@ class Expansion(Factor):
         if self.lookup and self.lookup.codes in block:
             return self.lookup.total(block, weights)
         return self.functions.total_at(weights, self.placed(block))
+
+    @cached_property
+    def derivative(self) -> Expansion:
+        return Expansion(self.variable, self.functions.derivative)
 
     def placed(self, block: Block) -> Placed:
         """Among the knots. Bases with the same variable and knots share this."""

@@ -56,7 +56,19 @@ class Bordered:
     @cached_property
     def corner(self) -> Any:
         rows, columns, values = map(np.concatenate, zip(*self.entries, strict=True))
-        return sparse.csr_array((values, (rows, columns)), (len(self.side), self.top.shape[1] - self.side.shape[1]))
+        shape = len(self.side), self.top.shape[1] - self.side.shape[1]
+        return sparse.csr_array((values, (rows.astype(np.int32), columns.astype(np.int32))), shape)
+
+    def only(self, kept: Array) -> Bordered:
+        """With only some of the ordinary columns of a square matrix."""
+        columns = np.r_[kept, np.arange(len(self.top), self.top.shape[1])]
+        smaller = Bordered(self.top[np.ix_(kept, columns)], self.side[:, kept], self.entries)
+        vars(smaller)["corner"] = self.corner
+        return smaller
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        return np.concatenate([self.top.diagonal(), self.corner.diagonal()])
 
     def __add__(self, other: Bordered) -> Bordered:
         return Bordered(self.top + other.top, self.side + other.side, [*self.entries, *other.entries])
@@ -70,7 +82,7 @@ class Bordered:
         return np.asarray(upper @ self.top + np.concatenate([lower @ self.side, (self.corner.T @ lower.T).T], axis=-1))
 
     def diagonal(self) -> Array:
-        return np.concatenate([self.top.diagonal(), self.corner.diagonal()])
+        return self._diagonal
 
     def __getstate__(self) -> dict[str, Any]:
         own = self.corner.tocoo()

@@ -22,19 +22,10 @@ FEWEST_ROWS = 100_000  # that are worth sorting
 ROWS_PER_CELL = 1500  # on average, at the least
 
 
-def spline_of(term: Term) -> tuple[Expansion, Piecewise] | None:
-    """The term's first factor, if that is a wide basis of a continuous variable and the others are single columns."""
-    first = term.factors[0] if term.factors else None
-    if not isinstance(first, Expansion) or first.lookup or first.width < term.width:
-        return None
-    functions = first.functions
-    return (first, functions) if isinstance(functions, Piecewise) and first.width > len(functions.coef) else None
-
-
 def knot_cells(terms: Iterable[Term], data: Dataset) -> Array | None:
     """Each row's combination of intervals, for as many of the splines as the rows can fill, the widest first."""
     widths: dict[tuple[Expansion, Piecewise], int] = {}
-    for spline in filter(None, map(spline_of, terms)):
+    for spline in (term.spline for term in terms if term.spline):
         widths[spline] = widths.get(spline, 0) + spline[0].width
     chosen: list[Expansion] = []
     sizes: list[int] = []
@@ -69,13 +60,13 @@ class Local:
 
 def piece_of(term: Term, block: Block) -> int | None:
     """The one interval of its spline that the block lies in, if there is one."""
-    piece = spline[0].placed(block).piece if (spline := spline_of(term)) else None
+    piece = term.spline[0].placed(block).piece if term.spline else None
     return piece if isinstance(piece, int) else None
 
 
 def write_powers(term: Term, block: Block, out: Array) -> None:
     """The stored columns of a term that has a `piece_of`."""
-    spline = spline_of(term)
+    spline = term.spline
     assert spline
     placed, has_rest = spline[0].placed(block), len(term.factors) > 1
     out[0] = Term("", term.factors[1:]).columns(block)[0] if has_rest else placed.offset
@@ -87,8 +78,8 @@ def _table(term: Term, piece: int | None) -> Array:
     """From the constant and a term's stored columns to its own."""
     if not term.factors:
         return np.ones((1, 1))
-    spline = spline_of(term)
+    spline = term.spline
     if piece is None or spline is None:
         return np.eye(term.width, term.width + 1, 1)
     table = spline[1].coef[:, piece].T
-    return table if len(term.factors) == 1 else np.c_[np.zeros(term.width), table]
+    return np.asarray(table if len(term.factors) == 1 else np.c_[np.zeros(term.width), table])

@@ -12,6 +12,7 @@ import numpy as np
 from nonsep._typing import Array
 
 CUBES_ACCURACY = 1e-10
+FEW_POINTS = 200  # for which plain bisection is the quickest
 
 
 class Functions(Protocol):
@@ -141,7 +142,9 @@ class Piecewise:
 
     def placed(self, x: Array) -> Placed:
         origins = self._ramps[0].ravel()
-        first, last = self.breaks.searchsorted([x.min(), x.max()], "right").tolist() if x.size > 200 else (0, np.inf)
+        first, last = (
+            self.breaks.searchsorted([x.min(), x.max()], "right").tolist() if x.size > FEW_POINTS else (0, np.inf)
+        )
         if first == last < len(self.breaks):  # NaN is beyond every break
             return Placed(first, x - origins[first])
         if last - first <= 48 and x.ndim == 1 and first < len(self.breaks):  # counting is faster than bisection

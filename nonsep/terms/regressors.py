@@ -98,6 +98,14 @@ class Regressors:
         assert not self.absorbed
         return Regressors(self.dense.take(rows, axis=1), None if self.sparse is None else self.sparse[:, rows])
 
+    def rows(self, positions: Array) -> Array:
+        """Some of the variables."""
+        if self.loadings is None:
+            return self.toarray()[positions] if positions.max() >= len(self.stored) else self.stored[positions]
+        used = self.loadings[positions].any(axis=0)
+        table = self.loadings[np.ix_(positions, used)]
+        return self.stored[used] if np.array_equal(table, np.eye(len(table))) else table @ self.stored[used]
+
     def toarray(self) -> Array:
         assert not self.absorbed
         return self.dense if self.sparse is None else np.vstack([self.dense, self.sparse.toarray()])

@@ -15,6 +15,7 @@ from nonsep.data.block import Block
 from nonsep.terms.bases import Basis
 from nonsep.terms.factors import Coded, Expansion, Factor, Levels
 from nonsep.terms.indicators import Indicators
+from nonsep.terms.piecewise import Piecewise
 from nonsep.terms.regressors import kronecker
 
 WIDEST_DENSE_TERM = 64
@@ -84,6 +85,15 @@ class Term:
             slow, fast = np.divmod(np.arange(part.shape[0] * product.shape[0]), product.shape[0])
             product = part.tocsr()[slow].multiply(product[fast]).tocsr()
         return product
+
+    @cached_property
+    def spline(self) -> tuple[Expansion, Piecewise] | None:
+        """Its first factor, if that is a wide basis of a continuous variable and the others are single columns."""
+        first = self.factors[0] if self.factors else None
+        if not isinstance(first, Expansion) or first.lookup or first.width < self.width:
+            return None
+        functions = first.functions
+        return (first, functions) if isinstance(functions, Piecewise) and first.width > len(functions.coef) else None
 
     def total(self, block: Block, weights: Array) -> Array:
         """``columns @ weights``, without forming the columns of a spline."""

@@ -242,8 +242,9 @@ class Fit(ABC, Generic[P]):
         `reweight`, as an average over people must. `allowance` is a root of what smoothing adds to its variance.
         """
         values = value(self.parameters, None)
+        key = (shown.name, shown.title, shown.notes, tuple(index), values.tobytes()) if reweight else None
         uncertainty = (
-            self.draws.evaluate(value, values, self.sampling, reweight) if self.draws else self._analytic(influence())
+            self.draws.evaluate(value, values, self.sampling, key) if self.draws else self._analytic(influence())
         )
         notes = [*shown.notes, self.error_note]
         if isinstance(uncertainty, Linearized) and uncertainty.repair is not None:

@@ -17,7 +17,6 @@ from nonsep.formula.terms import ParsedTerm, spline_term
 from nonsep.formula.tokens import Expr
 from nonsep.inference.quantity import Quantity
 from nonsep.inference.sampling import is_nested
-from nonsep.inference.scores import Piece
 from nonsep.models.base import findings
 from nonsep.models.base.checks import LEVEL, MATTERS, Checks, Finding, Move, largest_move, smallest
 from nonsep.models.control_function import effects
@@ -32,7 +31,7 @@ from nonsep.stages.growth import Sizes
 from nonsep.stages.scale import Size
 from nonsep.terms.design import Design
 from nonsep.terms.factors import Coded, Numbers
-from nonsep.terms.regressors import Regressors
+from nonsep.terms.term import Term
 
 
 def checks(fit: ControlFunctionFit) -> Checks:
@@ -100,16 +99,14 @@ class _Checks:
             size, design, solved = Size.of(stage.control, data), stage.design, stage.regression.fit
             level = data.mean(size)
 
-            def on_constant(block: Block, size: Size = size, level: float = level) -> Piece:
-                return Piece(Regressors(np.ones((1, block.n))), block[size] - level)
-
-            def on_terms(block: Block, stage: FirstStage = stage) -> Piece:
-                return Piece(stage.design.regressors(block), on_constant(block).residual)
+            def about_level(block: Block, size: Size = size, level: float = level) -> Array:
+                return block[size] - level
 
             if not stage.scale:
                 dense = [term for term in design.terms[1:] if not term.is_sparse]
-                pvalues += added_pvalues(Equation(on_constant, np.eye(1), Design([])), dense, data)
-            tested += self._curvature(stage, replace(Equation.of(design, solved, size), piece=on_terms))
+                pvalues += added_pvalues(Equation.on(Design([Term("", ())]), np.eye(1), about_level), dense, data)
+            on_terms = Equation.on(design, solved.all_directions.matrix, about_level, solved.moments)
+            tested += self._curvature(stage, on_terms)
         if not pvalues and not tested:
             return None
         variables, by_variable = [pair[0] for pair in tested], [pair[1] for pair in tested]

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 
@@ -31,9 +31,9 @@ REACHED = 1e-4  # the relative error within which the rows at hand reproduce a p
 class ConditionalMeans:
     """The regression of some columns on the conditioning basis h."""
 
-    bread: Array  # (Σ w hh′)⁻¹
+    gram: Array  # Σ w hh′
+    bread: Array  # its inverse
     coef: Array  # in the shape (functions of the basis, columns)
-    unreached: Array  # the points that no row with weight speaks to
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,20 +43,27 @@ class Conditioning:
     basis: Design
     reader: Reader | None
     at: Array
+    name: Hashable = None  # which is the same wherever the basis is
 
     def added_to(self, data: Dataset, frame: Frame) -> Dataset:
         return data.reading(self.reader, frame) if self.reader else data
 
     def means(self, columns: Design, data: Dataset) -> ConditionalMeans:
         def products(block: Block) -> tuple[Array, Array]:
+            if not self.reader:
+                return np.array([[block.weights.sum()]]), columns.total_by_term(block, block.weights)[None]
             h = self.basis.regressors(block)
             weighted = h.times(block.weights)
             return weighted.cross(h), weighted.cross(columns.regressors(block))
 
         gram, cross = data.sum(products, columns.block_size)
         bread = generalized_inverse(gram)
-        error = np.abs(self.at @ bread @ gram - self.at).max(axis=1)
-        return ConditionalMeans(bread, bread @ cross, error > REACHED * np.abs(self.at).max(axis=1))
+        return ConditionalMeans(gram, bread, bread @ cross)
+
+    def unreached(self, means: ConditionalMeans) -> Array:
+        """The points that no row with weight speaks to."""
+        error = np.abs(self.at @ means.bread @ means.gram - self.at).max(axis=1)
+        return np.asarray(error > REACHED * np.abs(self.at).max(axis=1))
 
 
 def overall(points: int) -> Conditioning:
@@ -67,7 +74,8 @@ def given(names: Sequence[str], sample: Frame, points: Frame) -> Conditioning:
     """Cell means where the variables are discrete and each point is a cell; otherwise a regression spline."""
     columns = partial(_columns, names)
     previewed, at = columns(sample.preview), columns(points)
-    return _by_cell(columns, previewed, at) or _by_spline(columns, previewed, at, sample.n)
+    by_cell = _by_cell(columns, previewed, at)
+    return replace(by_cell or _by_spline(columns, previewed, at, sample.n), name=(*names, bool(by_cell)))
 
 
 def _columns(names: Sequence[str], frame: Frame) -> list[Array]:

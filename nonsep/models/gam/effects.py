@@ -105,7 +105,7 @@ def of_means(
     shown: Presentation,
 ) -> Quantity:
     """A weighted sum of mean outcomes, with the index of `each`."""
-    effect = ResponseEffect(fit, family, weights, [of(_own(fit)) for of in each])
+    effect = ResponseEffect.of(fit, family, weights, [of(_own(fit)) for of in each])
     return _identified(fit, effect, lambda steps: effect.gradient([of(steps) for of in each]), index, shown)
 
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -99,6 +100,11 @@ class GAMFit(PredictingFit[RegressionParameters]):
     def allowance(self) -> Array:
         """A root of what smoothing adds to the mean squared error of the coefficients."""
         return self.influence.allowance(self.regression.design, self.regression.fit)
+
+    @cached_property
+    def averages(self) -> dict[Hashable, Any]:
+        """Means over people and their influences, which effects share."""
+        return {}
 
     @cached_property
     def jumps(self) -> Jumps | None:

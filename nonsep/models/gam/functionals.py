@@ -7,11 +7,10 @@ docs/math/control-functions.md.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -28,9 +27,11 @@ from nonsep.models.gam.conditioning import ConditionalMeans, Conditioning, overa
 from nonsep.models.gam.fit import GAMFit
 from nonsep.stages.regression import RegressionParameters
 from nonsep.terms.design import Design
-from nonsep.terms.factors import Computed, Factor
+from nonsep.terms.factors import Factor, Ones
 from nonsep.terms.regressors import kronecker
 from nonsep.terms.term import Term
+
+T = TypeVar("T")
 
 
 class Evaluation(NamedTuple):
@@ -109,17 +110,29 @@ class Effect:
 
         def deviations(block: Block) -> Array:
             h = basis.regressors(block)
-            return kronecker([h.dense, rest.regressors(block).combine(coef) - h.combine(fitted)])
+            return kronecker([h.dense, np.array([rest.predict(block, own) for own in coef]) - h.combine(fitted)])
 
         def slopes(block: Block) -> dict[int, Array]:
             h = basis.regressors(block).dense
             own = {key: kronecker([h, np.array([rest.slope(block, key, c) for c in coef])]) for key in self._residuals}
             return fit.regression.chain(block, own)
 
+        def of_sums() -> Linearized:
+            own = Means(deviations, slopes if self._residuals else None, on_own_data=True)
+            return fit.influence.of_means(self._data, own, np.eye(basis.width * len(coef)))
+
         loading = kronecker([(self.conditioning.at @ means.bread).T, multipliers.T]).T
-        return result.plus(
-            fit.influence.of_means(self._data, Means(deviations, slopes if self._residuals else None), loading)
-        )
+        return result.plus(self._shared((group.tobytes(), self.target.tobytes()), of_sums).map(lambda x: loading @ x))
+
+    def _shared(self, what: Hashable, compute: Callable[[], T]) -> T:
+        """What depends on the averaged columns and not on the points is kept with the fit, for its other effects."""
+        factors = tuple(term.factors for term in self.rest.terms)
+        if any(isinstance(factor, _Altered) for own in factors for factor in own):
+            return compute()
+        if (key := (what, self.conditioning.name, factors)) not in self.fit.averages:
+            self.fit.averages[key] = compute()
+        found: T = self.fit.averages[key]
+        return found
 
     def _functional(self, parameters: RegressionParameters, weights: Weights) -> Array:
         if not self.is_averaged:
@@ -127,7 +140,7 @@ class Effect:
         means = self._means(parameters, weights)
         functional = self.direct.copy()
         np.add.at(functional.T, self.target, (self.at * (self.conditioning.at @ means.coef)).T)
-        functional[means.unreached] = np.nan
+        functional[self.conditioning.unreached(means)] = np.nan
         return functional
 
     def _means(self, parameters: RegressionParameters, weights: Weights) -> ConditionalMeans:
@@ -141,7 +154,7 @@ class Effect:
 
     @cached_property
     def _sample_means(self) -> ConditionalMeans:
-        return self.conditioning.means(self.rest, self._data)
+        return self._shared("means", lambda: self.conditioning.means(self.rest, self._data))
 
     @cached_property
     def _data(self) -> Dataset:
@@ -172,7 +185,7 @@ def at_points(
         if term.inputs <= fixed:
             direct[:, span] = at
         else:
-            rest = [_ones(part.width) if part.inputs <= fixed else part.factor for part in term.parts]
+            rest = [Ones(part.width) if part.inputs <= fixed else part.factor for part in term.parts]
             averaged.append(Averaged(at, Term("", tuple(rest)), span))
     return Effect.of(fit, direct, averaged, over)
 
@@ -211,9 +224,39 @@ def _recomputed(term: TermSpec, change: Callable[[Frame], list[Evaluation]]) -> 
     """The sum of a term's evaluations on altered copies of each block. A control function's basis stays apart."""
     control = term.parts[:1] if term.source.is_control else ()
     parts = term.parts[len(control) :]
-    inputs = frozenset[str]().union(*(part.inputs for part in parts))
-    changed = Computed(prod(part.width for part in parts), lambda block: _evaluate(parts, change(block.frame(inputs))))
-    return Term("", (*(part.factor for part in control), changed))
+    return Term("", (*(part.factor for part in control), _Altered(parts, change)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Altered(Factor):
+    """The weighted sum of the product of some parts, over the evaluations that `change` makes of a block's people."""
+
+    parts: Sequence[Part | BasisPart | GroupPart]
+    change: Callable[[Frame], list[Evaluation]]
+
+    @property
+    def width(self) -> int:
+        return self._term.width
+
+    def __call__(self, block: Block) -> Array:
+        return np.asarray(sum(weight * self._term.columns(own) for weight, own in block.remember(self._blocks)))
+
+    def combine(self, block: Block, coef: Array) -> Array:
+        return np.asarray(sum(weight * self._term.combine(own, coef) for weight, own in block.remember(self._blocks)))
+
+    def total(self, block: Block, weights: Array) -> Array:
+        return np.asarray(sum(self._term.total(own, weight * weights) for weight, own in block.remember(self._blocks)))
+
+    @cached_property
+    def _term(self) -> Term:
+        return Term("", tuple(part.factor for part in self.parts))
+
+    def _blocks(self, block: Block) -> list[tuple[Array | float, Block]]:
+        people = block.frame(frozenset[str]().union(*(part.inputs for part in self.parts)))
+        return [
+            (weight, Dataset.of({k: v for part in self.parts for k, v in part.arrays(frame).items()}, block.n).block())
+            for weight, frame in self.change(people)
+        ]
 
 
 def _evaluate(parts: Sequence[Part | BasisPart | GroupPart | int], evaluations: Sequence[Evaluation]) -> Array:
@@ -224,7 +267,3 @@ def _evaluate(parts: Sequence[Part | BasisPart | GroupPart | int], evaluations: 
         return kronecker(factors or [np.ones((1, frame.n))])
 
     return np.asarray(sum(weight * product(points) for weight, points in evaluations))
-
-
-def _ones(width: int) -> Factor:
-    return Computed(width, lambda block: np.ones((width, block.n)))

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,14 +13,23 @@ from nonsep._typing import Array
 from nonsep.data.block import Block
 from nonsep.data.dataset import Dataset, Weights
 from nonsep.inference.influence import Means
-from nonsep.inference.uncertainty import Linearized
+from nonsep.inference.uncertainty import REPORTED, Linearized
+from nonsep.models.gam.conditioning import ConditionalMeans, Conditioning
 from nonsep.models.gam.fit import GAMFit
 from nonsep.models.gam.functionals import Effect
 from nonsep.solvers.families import Family
 from nonsep.solvers.fit import estimable
-from nonsep.solvers.linalg import generalized_inverse
 from nonsep.stages.regression import RegressionParameters
 from nonsep.terms.design import Design
+
+SHORT_BLOCK = 1030  # rows whose values at a few dozen points stay in cache
+
+
+class _People(NamedTuple):
+    """A block's effects at each point; and for each evaluation, the slope of its weighted mean in its index."""
+
+    effects: Array
+    slopes: list[Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,102 +41,118 @@ class ResponseEffect:
     weights: Sequence[Array | float]  # a number, or one for each point
     indices: Sequence[Effect]
 
+    data: Dataset  # with the conditioning basis
+    basis_means: ConditionalMeans
     is_averaged = True
 
-    @cached_property
+    @classmethod
+    def of(
+        cls, fit: GAMFit, family: Family, weights: Sequence[Array | float], indices: Sequence[Effect]
+    ) -> ResponseEffect:
+        conditioning = indices[0].conditioning
+        data = conditioning.added_to(fit.data, fit.sample.frame)
+        return cls(fit, family, weights, indices, data, conditioning.means(Design([]), data))
+
+    @property
     def functional(self) -> Array:
         """The derivative in the coefficients."""
-        return self.gradient(self.indices)
+        return self._sums[1]
 
     def gradient(self, columns: Sequence[Effect]) -> Array:
         """That in the coefficients of some terms, whose evaluations are `columns`."""
-        coef, shares = self.fit.parameters.outcome.coef, self._shares(self._data)
-
-        def summand(block: Block) -> Array:
-            total = np.zeros(columns[0].direct.shape)
-            for weight, index, own in zip(self.weights, self.indices, columns, strict=True):
-                slopes = np.reshape(weight, (-1, 1)) * self.family.slope(_index(index, coef, block))
-                slopes *= block[shares] * block.weights
-                total += own.direct * slopes.sum(axis=1, keepdims=True)
-                np.add.at(total.T, own.target, own.at.T * own.rest.regressors(block).total(slopes.T))
-            return total
-
-        return self._data.sum(summand)
+        return self.data.sum(lambda block: self._gradient(columns, block), SHORT_BLOCK)
 
     def value(self, parameters: RegressionParameters, weights: Weights) -> Array:
-        data, solution = self._data.reweighted(weights), parameters.outcome
-        if parameters is not self.fit.parameters:
-            data = self.fit.regression.with_generated(data, parameters.stages)
-        shares = self._shares(data)
-
-        def summand(block: Block) -> Array:
-            weights = block[shares] * block.weights
-            return np.array(
-                [
-                    np.einsum("ij,ij->i", self._by_row(c, block), weights)
-                    for c in (solution.coef, solution.undersmoothed)
-                ]
-            )
-
-        values = data.sum(summand)
-        lost = self.indices[0].conditioning.means(Design([]), data).unreached
+        solution = parameters.outcome
+        if parameters is self.fit.parameters:
+            means, cross = self.basis_means, self._sums[0]
+        else:
+            data = self.fit.regression.with_generated(self.data.reweighted(weights), parameters.stages)
+            means = self._conditioning.means(Design([]), data)
+            versions = solution.coef, solution.undersmoothed
+            cross = data.sum(lambda b: np.array([self._totals(self._effects(c, b), b) for c in versions]), SHORT_BLOCK)
+        lost = self._conditioning.unreached(means)
         if parameters is self.fit.parameters and solution.null.size:
             lost = lost | ~self._is_estimable(solution.null)
-        return np.where(lost, np.nan, values)
+        return np.where(lost, np.nan, (cross * (self._conditioning.at @ means.bread)).sum(axis=2))
 
     def influence(self) -> Linearized:
         """Through the coefficients, through the averaging, and through each person's control."""
-        fit, coef, basis = self.fit, self.fit.parameters.outcome.coef, self.indices[0].conditioning.basis
-        data, shares = self._data, self._shares(self._data)
-
-        def products(block: Block) -> tuple[Array, Array]:
-            h = basis.regressors(block)
-            return h.gram(block.weights), h.total((self._by_row(coef, block) * block.weights).T)
-
-        gram, cross = data.sum(products)
-        means = (generalized_inverse(gram) @ cross).T
+        fit, basis = self.fit, self._conditioning.basis
+        means = self._sums[0][REPORTED] @ self.basis_means.bread
         residuals = {str(term.generated.variable) for term in self.indices[0].rest.terms if term.generated}
 
         def deviations(block: Block) -> Array:
-            return np.asarray(block[shares] * (self._by_row(coef, block) - basis.regressors(block).combine(means)))
+            fitted = basis.regressors(block).combine(means) if self._conditioning.reader else means
+            return np.asarray(block[self._shares] * (block.remember(self._people).effects - fitted))
 
         def slopes(block: Block) -> dict[int, Array]:
-            return fit.regression.chain(block, {key: block[shares] * self._slope(key, block) for key in residuals})
+            return fit.regression.chain(
+                block, {key: block[self._shares] * self._slope(key, block) for key in residuals}
+            )
 
-        of_means = fit.influence.of_means(data, Means(deviations, slopes if residuals else None), np.eye(len(means)))
-        return fit.influence.of(self.functional).plus(of_means)
+        own = Means(deviations, slopes if residuals else None, on_own_data=True)
+        return fit.influence.of(self.functional).plus(fit.influence.of_means(self.data, own, np.eye(len(means))))
 
-    def _by_row(self, coef: Array, block: Block) -> Array:
-        """Each person's effect at each point."""
-        means = [self.family.mean(_index(index, coef, block)) for index in self.indices]
-        return np.asarray(sum(np.reshape(w, (-1, 1)) * mean for w, mean in zip(self.weights, means, strict=True)))
+    @cached_property
+    def _sums(self) -> tuple[Array, Array]:
+        """From one pass over the sample: both versions' `_totals`, and the gradient."""
+        undersmoothed = self.fit.parameters.outcome.undersmoothed
+
+        def summand(block: Block) -> tuple[Array, Array]:
+            versions = block.remember(self._people).effects, self._effects(undersmoothed, block)
+            return np.array([self._totals(own, block) for own in versions]), self._gradient(self.indices, block)
+
+        return self.data.sum(summand, SHORT_BLOCK)
+
+    def _totals(self, effects: Array, block: Block) -> Array:
+        """Their products with the conditioning basis, in the shape (points, functions)."""
+        return self._conditioning.basis.regressors(block).times(block.weights).total(effects.T).T
+
+    def _gradient(self, columns: Sequence[Effect], block: Block) -> Array:
+        total, shares = np.zeros(columns[0].direct.shape), block[self._shares] * block.weights
+        for slopes, own in zip(block.remember(self._people).slopes, columns, strict=True):
+            weighted = slopes * shares
+            total += own.direct * weighted.sum(axis=1, keepdims=True)
+            np.add.at(total.T, own.target, own.at.T * own.rest.regressors(block).total(weighted.T))
+        return total
+
+    def _people(self, block: Block) -> _People:
+        coef, effects, slopes = self.fit.parameters.outcome.coef, np.zeros(1), []
+        for weight, index in zip(self.weights, self.indices, strict=True):
+            mean, slope = self.family.mean_and_slope(_index(index, coef, block), np.reshape(weight, (-1, 1)))
+            effects = effects + mean
+            slopes.append(slope)
+        return _People(effects, slopes)
+
+    def _effects(self, coef: Array, block: Block) -> Array:
+        """Each person's at each point."""
+        pairs = zip(self.weights, self.indices, strict=True)
+        return np.asarray(sum(np.reshape(w, (-1, 1)) * self.family.mean(_index(own, coef, block)) for w, own in pairs))
 
     def _slope(self, key: str, block: Block) -> Array:
         """Its derivative in a generated variable."""
         coef, total = self.fit.parameters.outcome.coef, np.zeros(1)
-        for weight, index in zip(self.weights, self.indices, strict=True):
-            slopes = index.rest.column_slopes(block, key)
-            by_key = (index.at * coef[index.target])[:, : len(slopes)] @ slopes
-            total = total + np.reshape(weight, (-1, 1)) * self.family.slope(_index(index, coef, block)) * by_key
+        for slopes, index in zip(block.remember(self._people).slopes, self.indices, strict=True):
+            total = total + slopes * index.rest.column_slopes(block, key).combine(index.at * coef[index.target])
         return total
 
-    def _shares(self, data: Dataset) -> Callable[[Block], Array]:
-        """Each person's part in the mean at each point, before their own weight."""
-        conditioning = self.indices[0].conditioning
-        loading = conditioning.at @ conditioning.means(Design([]), data).bread
-        return lambda block: conditioning.basis.regressors(block).combine(loading)
+    def _shares(self, block: Block) -> Array:
+        """Each person's part in the mean at each point, before their own weight. It may be one column for all."""
+        loading = self._conditioning.at @ self.basis_means.bread
+        return self._conditioning.basis.regressors(block).combine(loading) if self._conditioning.reader else loading
+
+    @property
+    def _conditioning(self) -> Conditioning:
+        return self.indices[0].conditioning
 
     def _is_estimable(self, null: Array) -> Array:
         """A mean is determined where its index is, even if a difference of indices would be anyway."""
         return np.asarray(np.all([estimable(index.functional, null) for index in self.indices], axis=0))
 
-    @cached_property
-    def _data(self) -> Dataset:
-        return self.indices[0].conditioning.added_to(self.fit.data, self.fit.sample.frame)
-
 
 def _index(effect: Effect, coef: Array, block: Block) -> Array:
     """In the shape (points, rows)."""
-    return np.asarray(
-        (effect.direct @ coef)[:, None] + effect.rest.regressors(block).combine(effect.at * coef[effect.target])
-    )
+    index = effect.rest.regressors(block).combine(effect.at * coef[effect.target])
+    index += (effect.direct @ coef)[:, None]
+    return index

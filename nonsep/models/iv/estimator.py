@@ -62,10 +62,13 @@ class LinearIV:
     def of(
         cls, spec: IVSpecification, data: Dataset, resampled: LinearIV | None = None, of_first: Moments | None = None
     ) -> LinearIV:
-        controls = Projection(spec.controls, data, resampled.controls if resampled else None)
         first = Projection(spec.first, data, resampled.first if resampled else None, of_first)
+        shared = first.fit.moments.only(spec.first, spec.controls)
+        controls = Projection(spec.controls, data, resampled.controls if resampled else None, shared and shared[0])
         variables = [OUTCOME, *spec.regressors.values()]
-        on_controls, on_first = controls.coefficients(*variables), first.coefficients(*variables)
+        totals = first.totals(*variables)
+        on_first = first.solved(totals)
+        on_controls = controls.solved(totals[shared[1]]) if shared else controls.coefficients(*variables)
 
         def products(block: Block) -> list[Array]:
             pairs = ((spec.controls, on_controls), (spec.first, on_first))

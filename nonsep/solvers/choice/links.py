@@ -20,6 +20,11 @@ def normal_density(z: Array) -> Array:
     return density
 
 
+def log_expit(z: Array) -> Array:
+    """As SciPy's, and several times faster."""
+    return np.asarray(np.minimum(z, 0) - np.log1p(np.exp(-np.abs(z))))
+
+
 def log_cdf_and_mills(z: Array) -> tuple[Array, Array]:
     """log Φ(z) and φ(z)/Φ(z), finite for any z."""
     log_cdf = special.log_ndtr(z)
@@ -80,7 +85,7 @@ class Logit(Bernoulli):
 
     def log_probability(self, z: Array) -> tuple[Array, Array, Array]:
         other = special.expit(-z)
-        return special.log_expit(z), other, other * (1 - other)
+        return log_expit(z), other, other * (1 - other)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

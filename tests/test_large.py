@@ -1,0 +1,121 @@
+"""What only long fits use: blocks by knot interval, shared sums, one BLAS thread, and the progress bar."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import threadpoolctl
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import nonsep as ns
+from nonsep import progress
+from nonsep.data import rows
+from nonsep.data.columns import factorized
+from nonsep.data.dataset import Dataset
+from nonsep.inference import bootstrap
+from nonsep.stages import additions
+from nonsep.terms import local, piecewise
+from tests.helpers import frame, ignore_cautions
+
+pytestmark = ignore_cautions
+
+SORTING = "y ~ s(t) + s(k) + g + cf(v) + cf(v):t | t ~ z"
+
+
+def effects_of_control_function(fit):
+    return [fit.ate(at=[-1, 1]), fit.sate(at=[-1, 1]), fit.average_effect()]
+
+
+@pytest.mark.parametrize(
+    ("model", "formula", "options", "fit", "effects"),
+    [
+        (ns.ControlFunction, SORTING, {"weights": "w"}, {}, effects_of_control_function),
+        (
+            ns.ControlFunction,
+            SORTING,
+            {"cluster": "group"},
+            {"first_stage": "scaled", "checks": False},
+            effects_of_control_function,
+        ),
+        (
+            ns.ControlFunction,
+            SORTING.replace("y", "d", 1),
+            {"family": "logit"},
+            {"checks": False},
+            effects_of_control_function,
+        ),
+        (ns.GAM, "y ~ s(t, by=g) + s(x, bs='ps')", {}, {"cov_type": "nonrobust"}, lambda fit: [fit.ate(at=[0])]),
+        (ns.MTE, "y ~ s(x) | d ~ z", {}, {}, lambda fit: [fit.effects(), fit.mte([0.3], at={"x": 1})]),
+    ],
+)
+def test_blocks_by_knot_interval_change_no_number(model, formula, options, fit, effects, monkeypatch):
+    def numbers():
+        results = model(formula, frame(3000), **options).fit(**fit)
+        frames = [own.summary_frame()[["estimate", "std_err"]].to_numpy().ravel() for own in effects(results)]
+        return np.concatenate([results.params, results.bse, *frames])
+
+    monkeypatch.setattr(additions, "ENOUGH", 800)
+    expected, used, write = numbers(), [], local.Local.__init__
+    monkeypatch.setattr(local, "FEWEST_ROWS", 0)
+    monkeypatch.setattr(piecewise, "FEW_POINTS", 0)
+    monkeypatch.setattr(local, "ROWS_PER_CELL", 15)
+    monkeypatch.setattr(rows, "FEWEST_IN_CELL", 50)
+    monkeypatch.setattr(local.Local, "__init__", lambda *given: used.append(1) or write(*given))
+    assert_allclose(numbers(), expected, rtol=1e-4, atol=1e-7)
+    assert len(used) > 3
+
+
+def test_effects_share_their_sums_over_people(monkeypatch):
+    def fitted():
+        return ns.ControlFunction(SORTING, frame()).fit(checks=False)
+
+    warm, expected = fitted(), fitted().sate(at=[0.5, 1], step=2).summary_frame()
+    warm.sate(derivative=True).summary_frame()
+    monkeypatch.setattr(Dataset, "run", None)
+    assert_allclose(warm.sate(at=[0.5, 1], step=2).summary_frame(), expected, rtol=1e-9)
+
+
+def test_a_bootstraps_averages_are_computed_once_and_on_its_workers(monkeypatch):
+    fit = ns.ControlFunction(SORTING, frame()).fit(checks=False)
+    expected, drawn = fit.bootstrap(6, seed=0).sate(at=0).summary_frame(), fit.bootstrap(6, seed=0, n_jobs=2)
+    here = []
+    monkeypatch.setattr(bootstrap, "WORTH_SENDING", 0)
+    monkeypatch.setattr(
+        bootstrap.Resampler, "weights", lambda *given, own=bootstrap.Resampler.weights: here.append(1) or own(*given)
+    )
+    for _ in range(2):
+        assert_array_equal(drawn.sate(at=0).summary_frame(), expected)
+    assert len(here) == 1
+    assert drawn.sate(at=1).bse.item() != expected["std_err"].item()
+
+
+def test_a_pass_has_one_blas_thread_and_gives_the_users_back():
+    def threads(*_):
+        return max(own["num_threads"] for own in threadpoolctl.threadpool_info() if own["user_api"] == "blas")
+
+    with threadpoolctl.threadpool_limits(2):
+        assert Dataset.of({}, 5).sum(threads) == 1
+        with pytest.raises(ZeroDivisionError):
+            Dataset.of({}, 5).sum(lambda _: 1 / 0)
+        assert threads() == 2
+
+
+@pytest.mark.parametrize("is_interactive", [True, False])
+def test_a_long_fit_shows_a_bar_only_to_someone_watching(is_interactive, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "DELAY", 0)
+    monkeypatch.setattr(progress, "is_interactive", lambda: is_interactive)
+    ns.GAM("y ~ s(t)", frame()).fit()
+    assert ("Pass 2 over the data" in capsys.readouterr().err) == is_interactive
+
+
+@given(
+    st.lists(st.integers(-100, 100), min_size=1, max_size=80),
+    st.sampled_from([np.int8, np.int64, float]),
+    st.sampled_from([1, 0.5, 2**50]),
+)
+def test_codes_are_those_of_pandas(values, dtype, scale):
+    x = np.array(values, dtype=dtype)
+    x = x * scale if dtype is not np.int8 else x
+    for ours, theirs in zip(factorized(x), pd.factorize(x, sort=True), strict=True):
+        assert_array_equal(ours, theirs)
