@@ -35,7 +35,7 @@ def peak() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
-def row(files: list[Path], checks: bool) -> dict[str, str]:
+def on_workers(files: list[Path], checks: bool) -> tuple[pd.DataFrame, dict[str, str]]:
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="2GB", **LOCAL) as cluster,
         Client(cluster) as client,
@@ -44,17 +44,15 @@ def row(files: list[Path], checks: bool) -> dict[str, str]:
         found = effects(dd.read_parquet(files), checks)
         elapsed, memory = time.perf_counter() - start, max(client.run(peak).values())
         assert workers == set(client.nthreads()), "A worker was restarted, so its peak is unknown."
-    gap = ""
-    if len(files) <= SUBSET:
-        expected = effects(pd.concat(map(pd.read_parquet, files), ignore_index=True), checks)
-        gap = f"{((found['estimate'] - expected['estimate']).abs() / expected['std_err']).max():.3f}"
-    return {
-        "Rows": f"{ROWS * len(files):,}",
-        "Checks": "yes" if checks else "no",
-        "Wall time (s)": f"{elapsed:.0f}",
-        "A worker's peak (GB)": f"{memory:.2f}",
-        "Largest gap to the fit in memory (standard errors)": gap,
-    }
+    costs = {"Wall time (s)": f"{elapsed:.0f}", "A worker's peak (GB)": f"{memory:.2f}"}
+    return found, {"Rows": f"{ROWS * len(files):,}", "Checks": "yes" if checks else "no", **costs}
+
+
+def gap(found: pd.DataFrame, files: list[Path], checks: bool) -> str:
+    if len(files) > SUBSET:
+        return ""
+    expected = effects(pd.concat(map(pd.read_parquet, files), ignore_index=True), checks)
+    return f"{((found['estimate'] - expected['estimate']).abs() / expected['std_err']).max():.3f}"
 
 
 if __name__ == "__main__":
@@ -65,5 +63,8 @@ if __name__ == "__main__":
         files = [Path(folder) / f"{seed}.parquet" for seed in range(options.reps)]
         for seed, file in enumerate(files):
             ns.datasets.sorting(ROWS, seed=seed).data.to_parquet(file)
-        rows = [row(files[:SUBSET], True), row(files[:SUBSET], False), row(files, False)]
+        jobs = [(files[:SUBSET], True), (files[:SUBSET], False), (files, False)]
+        done = [on_workers(*job) for job in jobs]  # first, since a worker inherits this process's peak
+        title = "Largest gap to the fit in memory (standard errors)"
+        rows = [row | {title: gap(found, *job)} for job, (found, row) in zip(jobs, done, strict=True)]
     publish("speed-partitions", rows, options.write)

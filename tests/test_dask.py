@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import nonsep as ns
-from nonsep.formula import survey
+from nonsep.formula import survey, vocabulary
 
 N, PREVIEW = 6000, 1500
 pytestmark = pytest.mark.filterwarnings("error:.*must collect", "ignore:^(?!.*must collect):nonsep.NonsepWarning")
@@ -22,7 +22,8 @@ pytestmark = pytest.mark.filterwarnings("error:.*must collect", "ignore:^(?!.*mu
 @pytest.fixture(autouse=True)
 def small_preview(monkeypatch):
     monkeypatch.setattr(survey, "PREVIEW", PREVIEW)
-    monkeypatch.setattr(survey, "MOST_LEVELS", 100)
+    for module in (survey, vocabulary):
+        monkeypatch.setattr(module, "MOST_LEVELS", 100)
     with dask.config.set(scheduler="synchronous"):
         yield
 
@@ -88,8 +89,8 @@ def test_a_summary_reads_the_same():
 def test_a_control_function_with_its_checks_and_effects():
     ours, theirs = both(ns.ControlFunction, "y ~ s(x) + w + g + cf(v) + cf(v):x | z", **SAMPLES[1])
     for effect in ("ate", "sate", "asf"):
-        assert_same(*(getattr(fit, effect)(at=[-1, 0, 1]) for fit in (ours, theirs)), errors=0.25)
-    assert_same(ours.average_effect(), theirs.average_effect(), errors=0.1)
+        assert_same(*(getattr(fit, effect)(at=[-1, 0, 1]) for fit in (ours, theirs)), errors=0.03)
+    assert_same(ours.average_effect(), theirs.average_effect(), errors=0.03)
     assert "Average, slope in x" in ours.summary().as_text()
     assert ours.check().to_frame()["verdict"].equals(theirs.check().to_frame()["verdict"])
 

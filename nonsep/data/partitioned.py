@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from nonsep._typing import Array
-from nonsep.data.block import PerRow, Store
+from nonsep.data.block import Block, PerRow, Store
 from nonsep.data.cluster import SHIPPING, packed
 from nonsep.data.columns import Column
 from nonsep.data.dataset import Dataset, Reader
@@ -23,7 +23,7 @@ from nonsep.data.frame import Changes, Frame
 from nonsep.data.partitions import Part, Partitions
 from nonsep.data.sample import Clustering, Sample
 from nonsep.data.source import Source
-from nonsep.data.statistics import NARROW_BLOCK, SPARSE_BLOCK, Statistic
+from nonsep.data.statistics import NARROW_BLOCK, SPARSE_BLOCK, Extent, Statistic, Sum
 from nonsep.errors import DataError
 
 A = TypeVar("A")
@@ -138,7 +138,19 @@ class Partitioned(Dataset):
         return self.on(self.partitions.preview)
 
     def glimpse(self, variable: PerRow) -> Array:
-        return np.asarray(np.r_[self.preview.collect(variable), self.extent(variable)])
+        """Evenly spaced in rank. A pass counts the rows between those of the preview, which makes ranks exact."""
+        grid = np.unique(self.preview.collect(variable))
+
+        def between(block: Block) -> Array:
+            x = np.sort(block[variable])
+            return np.asarray(np.r_[np.searchsorted(x, grid), len(x)] - np.r_[0, np.searchsorted(x, grid, "right")])
+
+        (low, high), counts = self.run_both(Extent(variable), Sum(between, 8 * SPARSE_BLOCK))
+        if not counts.any():
+            return grid
+        ranks = np.r_[0, np.cumsum(counts[:-1] + 1) - 1, counts.sum() + len(grid) - 1]
+        found = np.interp(np.linspace(0, ranks[-1], min(ranks[-1] + 1, self.preview.n)), ranks, np.r_[low, grid, high])
+        return np.asarray(np.r_[low, found[1:-1], high])
 
     def reading(self, reader: Reader, frame: Frame) -> Dataset:
         if not isinstance(frame, PartitionedFrame):

@@ -37,7 +37,7 @@ from nonsep.formula.smooths import (
 from nonsep.formula.spec import INTERCEPT, BasisPart, DesignSpec, Part, TermSpec
 from nonsep.formula.terms import ParsedTerm, SmoothCall
 from nonsep.formula.tokens import Expr
-from nonsep.formula.variables import Generated, Variable
+from nonsep.formula.variables import MOST_LEVELS, Generated, Variable
 from nonsep.terms.bases import Basis
 from nonsep.terms.tensors import tensor
 from nonsep.terms.term import Smooth
@@ -76,6 +76,7 @@ class Vocabulary:
         self._parts: dict[Any, Part] = {}
         self._levels: dict[Any, GroupPart] = {}
         self._bases: _Learnt = {}
+        self._glimpses: dict[Variable, Array] = {}
 
     def unpenalized(self) -> Vocabulary:
         """One whose smooths are all regression splines."""
@@ -258,14 +259,24 @@ class Vocabulary:
         if key not in learnt:
             name = call.argument.label
             variable = Generated(residual[0], name) if residual else self.variables[call.argument]
-            x = residual[1] if residual else self.numbers(call.argument, f"the variable of {call.label}")
-            distinct = distinct_values(x)
+            distinct = distinct_values(residual[1]) if residual else self._distinct(call)
             basis, notes = make_basis(call.label, name, options, distinct)
             low, high = float(distinct[0]), float(distinct[-1])
             whole = len(distinct) <= high - low + 1 <= 2000 and bool((distinct == np.round(distinct)).all())
             larger = None if call.argument.code.startswith("<") else larger_basis(options, basis, distinct)
             learnt[key] = BasisPart(variable, basis.functions, low, high, whole, larger), basis, notes
         return learnt[key]
+
+    def _distinct(self, call: SmoothCall) -> Array:
+        """The values that a smooth's knots are placed among."""
+        variable, use = self.variables[call.argument], f"the variable of {call.label}"
+        distinct = distinct_values(self.numbers(call.argument, use))
+        if self.frame.preview is self.frame or len(distinct) <= MOST_LEVELS:
+            return distinct
+        if variable not in self._glimpses:
+            data = self.sample.rows().reading(lambda frame: {use: variable.numbers(frame, use)}, self.frame)
+            self._glimpses[variable] = distinct_values(data.glimpse(use))
+        return self._glimpses[variable]
 
     def _tensor(self, call: SmoothCall, options: SmoothOptions) -> tuple[tuple[BasisPart, ...], Basis, list[str]]:
         sizes = options.margins or [options.k or MARGIN_SIZE] * len(call.arguments)
