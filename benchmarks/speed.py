@@ -11,6 +11,7 @@ from __future__ import annotations
 import os
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+os.environ.update(NUMBA_NUM_THREADS="1", RAYON_NUM_THREADS="1")
 
 import importlib.util
 import resource
@@ -73,6 +74,35 @@ def bounds(data: pd.DataFrame) -> Any:
     return ns.MTE("y ~ 1 | d ~ z", data).bounds(degree=3).lower
 
 
+def binary_outcome(n: int, seed: int) -> pd.DataFrame:
+    data = ns.datasets.sorting(n, seed=seed).data
+    return data.assign(lny=1 * (data["lny"] > data["lny"].median()))
+
+
+def panel(n: int, people: int, firms: int, movers: float = 1.0) -> pd.DataFrame:
+    """Each row is at its person's own firm, or with the probability `movers` at any."""
+    rng = np.random.default_rng(0)
+    person, (z, v, w, noise) = rng.integers(people, size=n), rng.standard_normal((4, n))
+    firm = np.where(rng.random(n) < movers, rng.integers(firms, size=n), rng.integers(firms, size=people)[person])
+    x = z + v + rng.standard_normal(people)[person]
+    y = x + w + v + rng.standard_normal(firms)[firm] + noise
+    return pd.DataFrame({"y": y, "x": x, "z": z, "w": w, "person": person, "firm": firm})
+
+
+def linear_iv(data: pd.DataFrame, formula: str = "y ~ w + fe(person) + fe(firm) | x ~ z") -> Any:
+    return ns.IV(formula, data, cluster="person").fit().bse
+
+
+def pyfixest(data: pd.DataFrame) -> float:
+    """The least of three runs, so after its compilation."""
+    if not importlib.util.find_spec("pyfixest"):
+        print("pyfixest is not installed; skipping it.")
+        return np.nan
+    from pyfixest import feols
+
+    return seconds(lambda: feols("y ~ w | person + firm | x ~ z", data, vcov={"CRV1": "person"}).se(), 3)
+
+
 def probit(formula: str, data: pd.DataFrame) -> float:
     import statsmodels.formula.api as smf
 
@@ -124,7 +154,7 @@ def row(work: str, ours: float, peer: str, theirs: float, target: float, faster:
 
 def against_mgcv() -> list[dict[str, str]]:
     small, large = (ns.datasets.sorting(n, seed=0).data for n in (26_011, 1_000_000))
-    binary = large.assign(lny=1 * (large["lny"] > large["lny"].median()))
+    binary = binary_outcome(1_000_000, 0)
     ours, bam = seconds(partial(control_function, small), 9), mgcv(large, "bam", 2)
     unchecked = partial(control_function, checks=False)
     logit = seconds(partial(unchecked, binary, family="logit"), 1)
@@ -137,6 +167,17 @@ def against_mgcv() -> list[dict[str, str]]:
         row("Default fit, summary, ATE and SATE", seconds(partial(analysis, large), 2), "`bam`'s fit alone", bam, 2.5),
         row("Logit without checks", logit, "`bam`, binomial", mgcv(binary, "logit", 1), 2),
         row("999 pairs draws with ATE and SATE, n = 26,011", draws, "`gam` in a loop", loop, 30),
+    ]
+
+
+def against_pyfixest() -> list[dict[str, str]]:
+    titles = {
+        "`IV`, 50,000 + 1,000 effects and clusters, n = 1,000,000": 1.0,
+        "The same, with 2% of rows at another firm": 0.02,
+    }
+    panels = {title: panel(1_000_000, 50_000, 1000, movers) for title, movers in titles.items()}
+    return [
+        row(title, seconds(partial(linear_iv, own), 3), "pyfixest", pyfixest(own), 1.5) for title, own in panels.items()
     ]
 
 
@@ -180,7 +221,7 @@ def peers() -> list[dict[str, str]]:
         for name in ("nonsep", "statsmodels.api")
     )
     start = row("`import nonsep`, wall time", ours, "`import statsmodels.api`", theirs, 1)
-    return [*against_mgcv(), *against_a_probit(), *against_itself(), start]
+    return [*against_mgcv(), *against_pyfixest(), *against_a_probit(), *against_itself(), start]
 
 
 def scaling() -> list[dict[str, str]]:
@@ -194,11 +235,14 @@ def scaling() -> list[dict[str, str]]:
         models[f"MTE, {method}"] = (ns.datasets.selection, partial(mte, method=method))
     for choice in ("klein-spady", "mixture", "probit"):
         models[f"ExtendedRoy, {choice}"] = (ns.datasets.extended_roy, partial(roy, choice=choice))
+    models["ControlFunction, logit"] = (binary_outcome, partial(control_function, family="logit"))
+    models["SampleSelection"] = (ns.datasets.selection, lambda d: ns.SampleSelection("y ~ x | d ~ z", d).fit().bse)
+    models["IV, with ten times the levels and clusters too"] = (lambda n, seed: panel(n, n // 20, n // 1000), linear_iv)
     rows = []
     for name, (simulate, work) in models.items():
         costs = []
         for n in (50_000, 500_000):
-            data = simulate(n, seed=0).data
+            data = getattr(drawn := simulate(n, seed=0), "data", drawn)
             tracemalloc.start()
             work(data)
             peak = tracemalloc.get_traced_memory()[1]

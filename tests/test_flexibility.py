@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nonsep as ns
+from nonsep.stages import growth
 from tests.helpers import frame, headline, ignore_cautions, model
 
 pytestmark = ignore_cautions
@@ -46,6 +47,14 @@ def test_whole_years_get_a_knot_each():
     assert_allclose(fit.ate([10, 11, 12]).params, [0.08, 0.48, 0.08], atol=0.04)
     assert_allclose(fit.bootstrap(20, seed=0).ate([11]).bse, fit.ate([11]).bse, rtol=0.4)
     assert_allclose(fit.nested()["Additive"].ate([11]).params, fit.ate([11]).params)
+
+
+def test_in_a_large_sample_a_spline_that_fills_its_basis_grows(monkeypatch):
+    x, noise = np.random.default_rng(0).standard_normal((2, 10_000))
+    data = pd.DataFrame({"x": x, "y": np.sin(1.5 * x) + noise})
+    monkeypatch.setattr(growth, "LEVEL", 0)  # so that no test asks for it
+    small, large = (ns.GAM("y ~ s(x)", data[:n]).fit().smooth_terms.iloc[0] for n in (9999, 10_000))
+    assert (small["k"], large["k"]) == (10, 20) and small["edf"] > 8
 
 
 def test_first_stages_and_the_mtes_covariates_grow():

@@ -56,7 +56,7 @@ def basis_tests(specs: Mapping[int, TermSpec], equation: Equation, fit: Penalize
             and data.n_used > 2 * (design.absorbed_start + larger.size) + fit.moments.absorbed
         ):
             basis = spec.basis.larger_factor
-            is_full = data.n_used >= TRUSTED and fit.term_edf(index) > design.terms[index].width - SPARE
+            is_full = data.n_used >= TRUSTED and fit.term_edf(index) > spec.size - SPARE
             tested.append((call, larger, is_full and call.function != "cf" and not fit.basis_sizes))
             finer.append(Term(spec.name, (basis, *design.terms[index].factors[1:])))
     if not finer or fit.residual_variance * data.n_used <= RANK_TOLERANCE * fit.moments.yy:
