@@ -20,7 +20,7 @@ nav:
   - Inference: inference.md
   - Tables and plots: tables.md
   - From Stata, mgcv or statsmodels: migrating.md
-  - Clusters with Dask: dask.md
+  - Large data and Dask: dask.md
   - Validation and speed: validation.md
   - Mathematics:
       - Penalized splines: math/splines.md

@@ -13,6 +13,7 @@ import os
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 os.environ.update(NUMBA_NUM_THREADS="1", RAYON_NUM_THREADS="1")
 
+import compileall
 import importlib.util
 import resource
 import shutil
@@ -139,14 +140,14 @@ def pygam(data: pd.DataFrame) -> float:
 
 
 def row(work: str, ours: float, peer: str, theirs: float, target: float, faster: bool = True) -> dict[str, str]:
-    ratio, word = (theirs / ours, "faster") if faster else (ours / theirs, "its time")
+    ratio, word = (theirs / ours, "its speed") if faster else (ours / theirs, "its time")
     met = "skipped" if np.isnan(theirs) else "yes" if (ratio >= target if faster else ratio <= target) else "**no**"
     return {
         "Work": work,
         "nonsep (s)": f"{ours:.3g}",
         "Peer": peer,
         "Peer (s)": f"{theirs:.3g}",
-        "Ratio": f"{ratio:.1f}× {word}",
+        "Ratio": f"{ratio:.3g}× {word}",
         "Target": f"{'≥' if faster else '≤'} {target:g}×",
         "Met": met,
     }
@@ -211,11 +212,13 @@ def against_itself() -> list[dict[str, str]]:
             for formula in (FORMULA.replace("region", "region + fe(g)"), FORMULA)
         )
         rows.append(row(title, absorbed, "no `fe()`", plain, 3, faster=False))
+    bootstrap(data, 8, n_jobs=2)  # which starts the workers
     one, two = (seconds(partial(bootstrap, data, n_jobs=jobs), 1, time.perf_counter) for jobs in (1, 2))
-    return [*rows, row("999 pairs draws on two workers, wall time", two, "one worker", one, 1.7)]
+    return [*rows, row("999 pairs draws on two running workers, wall time", two, "one worker", one, 1.7)]
 
 
 def peers() -> list[dict[str, str]]:
+    compileall.compile_dir(Path(ns.__file__).parent, quiet=1)  # as installing does
     ours, theirs = (
         seconds(partial(subprocess.run, [sys.executable, "-c", f"import {name}"]), 5, time.perf_counter)
         for name in ("nonsep", "statsmodels.api")

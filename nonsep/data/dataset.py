@@ -78,8 +78,8 @@ class Dataset:
         """Those rows, cut as suits the statistic."""
         if statistic.by_cluster and self.is_clustered:
             return self._blocks(statistic.block_size, self._rows.by_cluster)
-        if self.store.cells and self._rows.used is None:
-            return self._blocks_by_cell(self.store.cells, 2 * statistic.block_size)
+        if (cells := self.store.cells) and self._rows.used is None:  # such blocks have fewer columns, so more rows
+            return (self._gathered(cells.order[span], span) for span in cells.spans(2 * statistic.block_size))
         return self._blocks(statistic.block_size, self._rows.used)
 
     def run_both(self, first: Statistic[Any, A], second: Statistic[Any, B]) -> tuple[A, B]:
@@ -192,13 +192,11 @@ class Dataset:
     def _blocks(self, size: int, rows: Array | None) -> Iterator[Block]:
         for start in range(0, self.n if rows is None else len(rows), size):
             span = slice(start, start + size)
-            yield self.block(span if rows is None else rows[span])
+            yield self.block(span) if rows is None else self._gathered(rows[span], None)
 
-    def _blocks_by_cell(self, cells: Cells, size: int) -> Iterator[Block]:
-        for span in cells.spans(size):
-            rows = cells.order[span]
-            weights = self.weights[: len(rows)] if self._rows.are_alike else self.weights[rows]
-            yield Block(self.store, rows, weights, None if self.clusters is None else self.clusters[rows], span)
+    def _gathered(self, rows: Array, span: slice | None) -> Block:
+        weights = self.weights[: len(rows)] if self._rows.are_alike else self.weights.take(rows)
+        return Block(self.store, rows, weights, None if self.clusters is None else self.clusters.take(rows), span)
 
 
 def _reduced(statistic: Statistic[Any, A], blocks: Iterable[Block], n: int) -> A:

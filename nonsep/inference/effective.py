@@ -21,7 +21,7 @@ def effective_clusters(scores: Scores, loading: Array, sampling: Sampling) -> Ar
         ends = np.cumsum([piece.columns.width for piece in pieces])
         has_regression, found = any(piece.is_classical for piece in pieces), []
         for piece, own in zip(pieces, np.split(loading, ends[:-1], axis=1), strict=True):
-            if piece.residual is not None and piece.pooled == has_regression:
+            if piece.residual is not None and piece.pooled == has_regression and own.any():
                 a, e = piece.columns.combine(own) * block.weights, piece.residual
                 summed = (np.ones(block.n), e, e**2, *a, *a**2)
                 found.append(np.array([block.by_cluster(values, count) for values in summed]))

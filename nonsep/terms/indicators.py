@@ -28,7 +28,7 @@ class Indicators:
         return by_row if self.values is None else by_row * self.values
 
     def combine(self, coef: Array) -> Array:
-        return self.scaled(coef.take(self.codes, axis=-1))
+        return self.scaled(coef.take(self.codes, axis=-1, mode="wrap"))
 
     def totals(self, by_row: Array) -> Array:
         """The sums in each level, for variables in the shape (variables, rows)."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -118,24 +118,27 @@ class ResponseEffect:
         return total
 
     def _people(self, block: Block) -> _People:
-        coef, effects, slopes = self.fit.parameters.outcome.coef, np.zeros(1), []
-        for weight, index in zip(self.weights, self.indices, strict=True):
-            mean, slope = self.family.mean_and_slope(_index(index, coef, block), np.reshape(weight, (-1, 1)))
-            effects = effects + mean
-            slopes.append(slope)
-        return _People(effects, slopes)
+        coef, pairs = self.fit.parameters.outcome.coef, zip(self.weights, self.indices, strict=True)
+        found = [self.family.mean_and_slope(_index(own, coef, block), np.reshape(w, (-1, 1))) for w, own in pairs]
+        return _People(reduce(np.add, (mean for mean, _ in found)), [slope for _, slope in found])
 
     def _effects(self, coef: Array, block: Block) -> Array:
         """Each person's at each point."""
         pairs = zip(self.weights, self.indices, strict=True)
-        return np.asarray(sum(np.reshape(w, (-1, 1)) * self.family.mean(_index(own, coef, block)) for w, own in pairs))
+        return np.asarray(
+            reduce(np.add, (np.reshape(w, (-1, 1)) * self.family.mean(_index(own, coef, block)) for w, own in pairs))
+        )
 
     def _slope(self, key: str, block: Block) -> Array:
         """Its derivative in a generated variable."""
-        coef, total = self.fit.parameters.outcome.coef, np.zeros(1)
-        for slopes, index in zip(block.remember(self._people).slopes, self.indices, strict=True):
-            total = total + slopes * index.rest.column_slopes(block, key).combine(index.at * coef[index.target])
-        return total
+        coef, pairs = (
+            self.fit.parameters.outcome.coef,
+            zip(block.remember(self._people).slopes, self.indices, strict=True),
+        )
+        return reduce(
+            np.add,
+            (slope * own.rest.column_slopes(block, key).combine(own.at * coef[own.target]) for slope, own in pairs),
+        )
 
     def _shares(self, block: Block) -> Array:
         """Each person's part in the mean at each point, before their own weight. It may be one column for all."""
