@@ -137,15 +137,43 @@ def test_errors_count_the_whole_frame():
         ns.GAM("y ~ w", spread(data), missing="raise")
     with pytest.raises(ns.DataError, match="It runs from -1 to 1"):
         ns.GAM("won ~ x", spread(data.assign(won=data["won"].where(data.index != 3333, -1))), family="logit")
-    with pytest.raises(ns.DataError, match="infinite or undefined"):
+    with pytest.raises(ns.DataError, match="infinite or undefined.*of a preview"):
         ns.GAM("y ~ log(age)", spread(data.assign(age=data["age"].where(data.index != 3333, 0))))
 
 
-def test_a_frame_whose_rows_are_random_is_refused():
-    noisy = spread(frame()).map_partitions(lambda part: part.assign(x=np.random.default_rng().random(len(part))))
+@pytest.mark.parametrize("name", ["x", "g", "weight", "firm"])
+def test_a_frame_whose_rows_are_random_is_refused(name):
+    def shuffled(part):
+        return part.assign(**{name: part[name].sample(frac=1).to_numpy()})
+
+    noisy = spread(frame()).map_partitions(shuffled)
     with pytest.raises(ns.DataError, match="other rows each time"):
-        ns.GAM("y ~ x", noisy).fit()
-    assert ns.GAM("y ~ x", noisy.persist()).fit().nobs == N
+        ns.GAM("y ~ x + g", noisy, **SAMPLES[1]).fit()
+    assert ns.GAM("y ~ x + g", noisy.persist()).fit().nobs == N
+
+
+def test_knots_are_those_in_memory_where_values_are_tied():
+    data = frame().assign(income=lambda data: np.round(np.exp(5 + data["z"])))
+    ours, theirs = both(ns.GAM, "y ~ s(income)", data, {"checks": False})
+    assert_same(ours.asf(at=[50, 500]), theirs.asf(at=[50, 500]))
+
+
+def test_the_sate_of_a_cell_that_the_preview_lacks():
+    data = frame(20_000).assign(
+        a=lambda data: data["x"].round().clip(0, 2), b=lambda data: 1.0 * (data["w"] + data["y"] > 1)
+    )
+    data.loc[data.index[data["a"] == 2].delete([1500, 1501]), "b"] = 0
+    data.loc[data.index[data["a"] == 2][[1500, 1501]], "b"] = 1
+    formula = "y ~ a + b + cf(a, degree=1) + cf(b, degree=1) + cf(a, degree=1):a | a + b ~ z + w"
+    ours, theirs = both(ns.ControlFunction, formula, data, {"checks": False})
+    assert_same(*(fit.sate(at={"a": [1, 2], "b": [0, 1]}, of="a", step=-1) for fit in (ours, theirs)))
+
+
+def test_long_cluster_ids_of_two_dtypes():
+    data = frame().assign(firm=lambda data: 10**17 + data["age"])
+    parts = [dask.delayed(data[:3000]), dask.delayed(data[3000:].astype({"firm": np.uint64}))]
+    mixed = dd.from_delayed(parts, data[:0], verify_meta=False)
+    assert_allclose(*(ns.GAM("y ~ x", own, cluster="firm").fit().bse for own in (mixed, data)))
 
 
 @pytest.fixture

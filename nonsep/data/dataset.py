@@ -118,7 +118,7 @@ class Dataset:
         return self
 
     def glimpse(self, variable: PerRow) -> Array:
-        """A variable's values, or as many as a `preview` has that are spread as the distinct ones are."""
+        """A variable's values, or some that are spread as its distinct ones are."""
         return self.collect(variable)
 
     def probes(self, count: int = PROBES) -> Block:

@@ -23,10 +23,13 @@ from nonsep.data.frame import Changes, Frame
 from nonsep.data.partitions import Part, Partitions
 from nonsep.data.sample import Clustering, Sample
 from nonsep.data.source import Source
-from nonsep.data.statistics import NARROW_BLOCK, SPARSE_BLOCK, Extent, Statistic, Sum
+from nonsep.data.statistics import NARROW_BLOCK, SPARSE_BLOCK, Distinct, Extent, Statistic, Sum
 from nonsep.errors import DataError
 
 A = TypeVar("A")
+
+UNTIED = 0.999  # the share of a preview's values that are distinct
+MOST_DISTINCT = 250_000
 
 
 class PartitionedFrame(Frame):
@@ -138,16 +141,16 @@ class Partitioned(Dataset):
         return self.on(self.partitions.preview)
 
     def glimpse(self, variable: PerRow) -> Array:
-        """Evenly spaced in rank. A pass counts the rows between those of the preview, which makes ranks exact."""
+        """Without ties, a pass counts the rows between those of the preview, which makes their ranks exact."""
         grid = np.unique(self.preview.collect(variable))
+        if len(grid) < UNTIED * self.preview.n:
+            return self.run(Distinct(variable, MOST_DISTINCT))
 
         def between(block: Block) -> Array:
             x = np.sort(block[variable])
             return np.asarray(np.r_[np.searchsorted(x, grid), len(x)] - np.r_[0, np.searchsorted(x, grid, "right")])
 
         (low, high), counts = self.run_both(Extent(variable), Sum(between, 8 * SPARSE_BLOCK))
-        if not counts.any():
-            return grid
         ranks = np.r_[0, np.cumsum(counts[:-1] + 1) - 1, counts.sum() + len(grid) - 1]
         found = np.interp(np.linspace(0, ranks[-1], min(ranks[-1] + 1, self.preview.n)), ranks, np.r_[low, grid, high])
         return np.asarray(np.r_[low, found[1:-1], high])

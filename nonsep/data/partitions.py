@@ -15,6 +15,7 @@ from nonsep.data.cluster import SHIPPING, map_and_merge
 from nonsep.data.columns import Column
 from nonsep.data.frame import Frame, complete_rows
 from nonsep.data.source import Source
+from nonsep.data.statistics import ODD
 from nonsep.errors import DataError
 
 T = TypeVar("T")
@@ -23,6 +24,13 @@ CHANGED = (
     "The Dask frame gives other rows each time that it is read, or its files have changed. Make the model again, "
     "after data = data.persist() if its rows are random."
 )
+
+
+class Fingerprint(NamedTuple):
+    """The number of some rows, and the sum of a hash of each, which is the same in any order."""
+
+    n: int
+    total: int
 
 
 class Part(NamedTuple):
@@ -62,6 +70,14 @@ class Selection:
         complete = complete_rows(columns.values(), n)
         return complete & (columns[self.weights].values != 0) if self.weights else complete
 
+    def fingerprint(self, columns: dict[str, Column], kept: Array) -> Fingerprint:
+        mixed = np.zeros(len(kept), dtype=np.uint64)
+        for column in columns.values():
+            mixed ^= _bits(column)
+            mixed *= ODD
+            mixed ^= mixed >> np.uint64(29)
+        return Fingerprint(int(np.count_nonzero(kept)), int(mixed.sum(where=kept)))
+
     def frame(self, columns: dict[str, Column], kept: Array) -> Frame:
         frame = Frame(columns, len(kept)).take(slice(None) if kept.all() else kept, self.names)
         frame.in_sample = True
@@ -72,31 +88,34 @@ class Selection:
         codes, found = pd.factorize(table[str(self.cluster)][kept])
         return codes, pd.Index(np.asarray(found))
 
-    def __call__(self, table: pd.DataFrame) -> Part:
+    def __call__(self, table: pd.DataFrame, expected: Fingerprint | None = None) -> Part:
         columns = self.columns(table)
         kept, clusters = self.kept(columns, len(table)), None
+        if expected and self.fingerprint(columns, kept) != expected:
+            raise DataError(CHANGED)
         weights = columns[self.weights].values[kept] / self.scale if self.weights else np.ones(np.count_nonzero(kept))
         if self.labels is not None:
             codes, found = self.cluster_labels(table, kept)
-            if (clusters := self.labels.get_indexer(found)[codes]).min(initial=0) < 0:
-                raise DataError(CHANGED)
+            clusters = self.labels.get_indexer(found.astype(self.labels.dtype))[codes]
+            if clusters.min(initial=0) < 0:
+                raise DataError(f"{self.cluster} has different dtypes in different partitions. Give it one.")
         return Part(self.frame(columns, kept), weights, clusters, kept)
 
 
 @dataclass(frozen=True, eq=False)
 class Partitions:
-    """Each pass reads the `tables` afresh. `totals` has what each gave at first, and `preview` some of their rows."""
+    """Each pass reads the `tables` afresh. `fingerprints` are of what each gave at first."""
 
     source: Source
     tables: Sequence[Any]
     selection: Selection
-    totals: dict[int, Array]
+    fingerprints: dict[int, Fingerprint]
     preview: Part
     cluster_sizes: Array | None
 
     @cached_property
     def n(self) -> int:
-        return int(sum(total[0] for total in self.totals.values()))
+        return sum(own.n for own in self.fingerprints.values())
 
     @property
     def is_collected(self) -> bool:
@@ -105,28 +124,26 @@ class Partitions:
     @cached_property
     def whole(self) -> Part:
         """All the rows, in this process. It warns, once."""
-        part = self.selection(self.source.table(self.selection.needed))
-        if part.frame.n != self.n:
-            raise DataError(CHANGED)
-        return part
+        table, total = self.source.table(self.selection.needed), sum(own.total for own in self.fingerprints.values())
+        return self.selection(table, Fingerprint(self.n, total % 2**64))
 
     def run(self, function: Callable[[Part], T | None], merge: Callable[[T, T], T]) -> T | None:
-        return map_and_merge(self.tables, partial(_on_table, self.selection, self.totals, function), merge)
+        return map_and_merge(self.tables, partial(_on_table, self.selection, self.fingerprints, function), merge)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"n": self.n} if SHIPPING.get() else {key: own for key, own in vars(self).items() if key != "whole"}
 
 
-def totals_of(frame: Frame) -> Array:
-    """The number of rows and the sum of each numeric column, by which other rows are known."""
-    sums = [np.abs(column.values).sum() if column.is_numeric else 0.0 for column in frame.columns.values()]
-    return np.array([frame.n, *sums])
+def _bits(column: Column) -> Array:
+    """Of each value, whatever its dtype."""
+    if column.is_numeric:
+        return np.asarray(column.values.view(np.uint64))
+    labels = np.array([*map(str, column.values.categories.tolist()), ""], dtype=object)
+    return np.asarray(pd.util.hash_array(labels, categorize=False).take(column.values.codes))
 
 
 def _on_table(
-    selection: Selection, totals: dict[int, Array], function: Callable[[Part], T | None], number: int, table: Any
+    selection: Selection, known: dict[int, Fingerprint], function: Callable[[Part], T | None], number: int, table: Any
 ) -> T | None:
-    part = selection(table)
-    if not np.allclose(totals_of(part.frame), totals[number], rtol=1e-12, atol=0):
-        raise DataError(CHANGED)
+    part = selection(table, known[number])
     return function(part) if part.frame.n else None

@@ -18,6 +18,7 @@ Other = TypeVar("Other")
 BLOCK = 4120  # rows whose columns stay in cache; a power of two would make them evict one another
 NARROW_BLOCK = 4 * BLOCK  # for work on a few columns at a time
 SPARSE_BLOCK = 65536  # with thousands of sparse columns, each block's p × p product is the cost
+ODD = np.uint64(0x9E3779B97F4A7C15)  # a multiplier that scatters bits, for hashing
 
 
 class Statistic(ABC, Generic[Partial, Result]):
@@ -90,6 +91,34 @@ class Extent(Statistic[Array, Array]):
 
     def finish(self, total: Array) -> Array:
         return total
+
+
+class Distinct(Statistic[Array, Array]):
+    """A variable's distinct values, sorted; or if there are over `most`, that many of them, as if at random."""
+
+    block_size = 8 * SPARSE_BLOCK
+
+    def __init__(self, variable: PerRow, most: int) -> None:
+        self.variable, self.most = variable, most
+
+    def map(self, block: Block) -> Array:
+        return self._thinned(np.unique(block[self.variable]))
+
+    def merge(self, a: Array, b: Array) -> Array:
+        return self._thinned(np.union1d(a, b))
+
+    def finish(self, total: Array) -> Array:
+        return total
+
+    def _thinned(self, values: Array) -> Array:
+        """Those with the smallest hashes, which are the same however the rows are cut. The ends stay."""
+        if len(values) <= self.most:
+            return values
+        keys = values.astype(float).view(np.uint64)
+        for _ in range(2):
+            keys = (keys ^ keys >> np.uint64(31)) * ODD
+        keys[[0, -1]] = 0
+        return np.asarray(values[np.sort(np.argpartition(keys, self.most)[: self.most])])
 
 
 class Each(Statistic[list[Any], list[Result]]):

@@ -15,7 +15,7 @@ from nonsep.data.cluster import map_and_merge
 from nonsep.data.columns import Column, few_values
 from nonsep.data.frame import complete_rows
 from nonsep.data.partitioned import PartitionedSample
-from nonsep.data.partitions import Partitions, Selection, totals_of
+from nonsep.data.partitions import Fingerprint, Partitions, Selection
 from nonsep.data.sample import ONE_CLUSTER, Sample
 from nonsep.errors import DataError
 from nonsep.formula import syntax
@@ -51,7 +51,7 @@ def survey(scope: Scope, weights: str | None, cluster: str | None, missing: str)
     found = map_and_merge(tables, surveyor, surveyor.merge)
     assert found
     notes = [*found.notes, *dropping_notes(found.given, found.given - found.complete, found.missing, missing)]
-    if not (n := int(sum(total[0] for total in found.totals.values()))):
+    if not (n := sum(own.n for own in found.fingerprints.values())):
         raise DataError(NO_ROWS)
     if n <= PREVIEW:
         return None
@@ -66,7 +66,9 @@ def survey(scope: Scope, weights: str | None, cluster: str | None, missing: str)
         notes += look_alikes("cluster", ordered.index[:MOST_COMPARED].tolist()) if is_text else []
         selection, sizes = replace(selection, labels=ordered.index), ordered.to_numpy()
     selection = replace(selection, scale=found.weight / n)
-    partitions = Partitions(scope.source, tables, selection, found.totals, selection(surveyor.preview(found)), sizes)
+    partitions = Partitions(
+        scope.source, tables, selection, found.fingerprints, selection(surveyor.preview(found)), sizes
+    )
     return PartitionedSample(partitions, found.given, notes, +found.missing)
 
 
@@ -78,7 +80,7 @@ class _Found:
     complete: int
     missing: Counter[str]
     weight: float
-    totals: dict[int, Array]
+    fingerprints: dict[int, Fingerprint]
     clusters: pd.Series  # their sizes
     notes: tuple[str, ...]
     drawn: pd.DataFrame
@@ -109,7 +111,7 @@ class _Surveyor:
             int(complete_rows(columns.values(), len(table)).sum()),
             Counter({what: int(columns[name].missing.sum()) for what, name in named.items()}),
             float(columns[selection.weights].values[kept].sum()) if selection.weights else len(rows),
-            {number: totals_of(selection.frame(columns, kept))},
+            {number: selection.fingerprint(columns, kept)},
             sizes,
             tuple(column.note for column in columns.values() if column.note),
             table.iloc[rows[drawn]],
@@ -122,12 +124,14 @@ class _Surveyor:
         keys, both = np.r_[a.keys, b.keys], _stacked(a.telling, b.telling)
         drawn, (telling, many) = self._smallest(keys), self._telling_among(both, a.many | b.many)
         sizes = [own.clusters for own in (a, b) if len(own.clusters)]
+        if len({own.index.dtype for own in sizes}) > 1:  # whose common dtype might merge long ids
+            sizes = [own.set_axis(own.index.astype(object)) for own in sizes]
         return _Found(
             a.given + b.given,
             a.complete + b.complete,
             Counter({what: count + b.missing[what] for what, count in a.missing.items()}),
             a.weight + b.weight,
-            a.totals | b.totals,
+            a.fingerprints | b.fingerprints,
             pd.concat(sizes).groupby(level=0, sort=False).sum() if sizes else a.clusters,
             tuple(dict.fromkeys(a.notes + b.notes)),
             _stacked(a.drawn, b.drawn).iloc[drawn],

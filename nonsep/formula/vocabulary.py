@@ -70,7 +70,12 @@ class Vocabulary:
         }
         self.sample = choose_sample(scope)
         self.frame = self.sample.frame
-        self.variables = {expr: Variable(own, self.frame) for expr, own in ordinary.items()}
+        try:
+            self.variables = {expr: Variable(own, self.frame) for expr, own in ordinary.items()}
+        except DataError as error:
+            if self.frame.preview is self.frame:
+                raise
+            raise DataError(f"{error} Any count here is of a preview of the {self.frame.n:,} rows.") from None
         self.groupings = {own: Grouping(expressions, self.frame) for own, expressions in bound.items()}
         self._absorbs = self._centres = True
         self._parts: dict[Any, Part] = {}

@@ -97,10 +97,9 @@ class Coded(Factor):
         return by_level.take(block[self.codes], mode="wrap")
 
     def total(self, block: Block, weights: Array) -> Array:
-        codes = block[self.codes]
-        if self in block or codes.min() < 0:
+        if self in block:
             return super().total(block, weights)
-        return np.asarray(self.table @ np.bincount(codes, weights, self.table.shape[1]))
+        return np.asarray(self.table @ np.bincount(block[self.codes], weights, self.table.shape[1]))
 
 
 class Levels(Coded):

@@ -76,4 +76,4 @@ def average_effect(
 def _those_at(fit: ControlFunctionFit, query: Query) -> Conditioning:
     """Condition on the regressors that move, and on the other endogenous ones that the points set."""
     names = [name for name in query.points.columns if name in query.direction or name in fit.endogenous_columns]
-    return given(names, fit.sample.frame, query.points)
+    return given(names, fit.sample, query.points)

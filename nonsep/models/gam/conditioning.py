@@ -8,13 +8,14 @@ from functools import partial
 from itertools import combinations
 
 import numpy as np
-import pandas as pd
 
 from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow
 from nonsep.data.columns import few_values
 from nonsep.data.dataset import Dataset, Reader
 from nonsep.data.frame import Frame
+from nonsep.data.sample import Sample
+from nonsep.data.statistics import Distinct
 from nonsep.solvers.linalg import generalized_inverse
 from nonsep.terms.bases import cubic_regression, quantile_knots
 from nonsep.terms.design import Design
@@ -23,6 +24,7 @@ from nonsep.terms.term import WIDEST_DENSE_TERM, Term
 
 _Columns = Callable[[Frame], list[Array]]
 
+_CELL = "<cell>"
 MOST_VALUES = 50  # of a regressor that is conditioned on by cell means
 REACHED = 1e-4  # the relative error within which the rows at hand reproduce a point
 
@@ -70,11 +72,11 @@ def overall(points: int) -> Conditioning:
     return Conditioning(Design([Term("", ())]), None, np.ones((points, 1)))
 
 
-def given(names: Sequence[str], sample: Frame, points: Frame) -> Conditioning:
+def given(names: Sequence[str], sample: Sample, points: Frame) -> Conditioning:
     """Cell means where the variables are discrete and each point is a cell; otherwise a regression spline."""
     columns = partial(_columns, names)
-    previewed, at = columns(sample.preview), columns(points)
-    by_cell = _by_cell(columns, previewed, at)
+    previewed, at = columns(sample.frame.preview), columns(points)
+    by_cell = _by_cell(columns, previewed, at, sample)
     return replace(by_cell or _by_spline(columns, previewed, at, sample.n), name=(*names, bool(by_cell)))
 
 
@@ -82,16 +84,29 @@ def _columns(names: Sequence[str], frame: Frame) -> list[Array]:
     return [frame.columns[name].values for name in names]
 
 
-def _by_cell(columns: _Columns, sample: Sequence[Array], points: Sequence[Array]) -> Conditioning | None:
-    if any(few_values(x, MOST_VALUES) is None for x in sample):
+def _by_cell(
+    columns: _Columns, previewed: Sequence[Array], points: Sequence[Array], sample: Sample
+) -> Conditioning | None:
+    values = [own for x in previewed if (own := few_values(x, MOST_VALUES)) is not None]
+    if len(values) < len(previewed) or not all(np.isin(x, own).all() for x, own in zip(points, values, strict=True)):
         return None
-    cells = _as_index(sample).unique()
-    found = cells.get_indexer(_as_index(points))
-    if (found < 0).any() or len(cells) > min(WIDEST_DENSE_TERM, len(sample[0]) // 5):
+
+    def combined(variables: Sequence[Array]) -> Array:
+        places = tuple(np.searchsorted(own, x) for x, own in zip(variables, values, strict=True))
+        return np.asarray(np.ravel_multi_index(places, [len(own) for own in values]))
+
+    cells: Array = np.arange(len(values[0]))
+    if len(values) > 1:  # a preview has every value, but not every combination
+        data = sample.rows().reading(lambda frame: {_CELL: combined(columns(frame))}, sample.frame)
+        cells = data.run(Distinct(_CELL, WIDEST_DENSE_TERM + 1))
+    if not np.isin(wanted := combined(points), cells).all() or len(cells) > min(WIDEST_DENSE_TERM, sample.n // 5):
         return None
-    table = np.eye(len(cells), len(cells) + 1)  # a cell that a preview lacked has the code −1, and no column
-    basis = Design([Term("", (Coded("<cell>", table),))])
-    return Conditioning(basis, lambda frame: {"<cell>": cells.get_indexer(_as_index(columns(frame)))}, table.T[found])
+    identity = np.eye(len(cells))
+    return Conditioning(
+        Design([Term("", (Coded(_CELL, identity),))]),
+        lambda frame: {_CELL: np.searchsorted(cells, combined(columns(frame)))},
+        identity[np.searchsorted(cells, wanted)],
+    )
 
 
 def _by_spline(columns: _Columns, sample: Sequence[Array], points: Sequence[Array], n: int) -> Conditioning:
@@ -110,7 +125,3 @@ def _by_spline(columns: _Columns, sample: Sequence[Array], points: Sequence[Arra
 
 def _less(variable: PerRow, centre: float) -> Numbers:
     return Numbers(lambda block: block[variable] - centre)
-
-
-def _as_index(columns: Sequence[Array]) -> pd.Index:
-    return pd.MultiIndex.from_arrays(columns) if len(columns) > 1 else pd.Index(columns[0])
