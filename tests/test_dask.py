@@ -173,7 +173,10 @@ def test_long_cluster_ids_of_two_dtypes():
     data = frame().assign(firm=lambda data: 10**17 + data["age"])
     parts = [dask.delayed(data[:3000]), dask.delayed(data[3000:].astype({"firm": np.uint64}))]
     mixed = dd.from_delayed(parts, data[:0], verify_meta=False)
-    assert_allclose(*(ns.GAM("y ~ x", own, cluster="firm").fit().bse for own in (mixed, data)))
+    with pytest.raises(ns.DataError, match="dtype differs between partitions"):
+        ns.GAM("y ~ x", mixed, cluster="firm")
+    mended = mixed.astype({"firm": np.uint64})
+    assert_allclose(*(ns.GAM("y ~ x", own, cluster="firm").fit().bse for own in (mended, data)))
 
 
 @pytest.fixture

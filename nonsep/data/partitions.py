@@ -98,7 +98,7 @@ class Selection:
             codes, found = self.cluster_labels(table, kept)
             clusters = self.labels.get_indexer(found.astype(self.labels.dtype))[codes]
             if clusters.min(initial=0) < 0:
-                raise DataError(f"{self.cluster} has different dtypes in different partitions. Give it one.")
+                raise DataError(CHANGED)
         return Part(self.frame(columns, kept), weights, clusters, kept)
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from nonsep._typing import Array
 from nonsep.data.cluster import map_and_merge
-from nonsep.data.columns import Column, few_values
+from nonsep.data.columns import LONGEST_WHOLE, Column, few_values
 from nonsep.data.frame import complete_rows
 from nonsep.data.partitioned import PartitionedSample
 from nonsep.data.partitions import Fingerprint, Partitions, Selection
@@ -124,8 +124,11 @@ class _Surveyor:
         keys, both = np.r_[a.keys, b.keys], _stacked(a.telling, b.telling)
         drawn, (telling, many) = self._smallest(keys), self._telling_among(both, a.many | b.many)
         sizes = [own.clusters for own in (a, b) if len(own.clusters)]
-        if len({own.index.dtype for own in sizes}) > 1:  # whose common dtype might merge long ids
-            sizes = [own.set_axis(own.index.astype(object)) for own in sizes]
+        labels = [own.index for own in sizes if own.index.dtype.kind in "iuf"]
+        if len({own.dtype for own in labels}) > 1 and max(np.abs(own).max() for own in labels) >= LONGEST_WHOLE:
+            raise DataError(
+                f"{self.selection.cluster} has long ids, whose dtype differs between partitions. Give it one."
+            )
         return _Found(
             a.given + b.given,
             a.complete + b.complete,
