@@ -38,11 +38,13 @@ TESTS = [
     "bounds",
     "checks",
     "report",
+    "large",
+    "dask",
 ]
 
 # For each bug: the file, the right code and the wrong code.
 BUGS = {
-    "No influence of centring γ": ("stages/regression.py", "by_mean / data.weights.sum()", "0 * by_mean"),
+    "No influence of centring γ": ("stages/regression.py", "by_mean / data.total_weight", "0 * by_mean"),
     "No HC2": ("stages/regression.py", "if not leveraged:", "if True:"),
     "The normal in place of t with clusters": (
         "models/base/fit.py",
@@ -95,7 +97,7 @@ BUGS = {
     "Draws keep the centring of γ": ("solvers/penalized.py", "resampled and not term.smooth.control", "resampled"),
     "Draws average with the sample's weights": (
         "inference/bootstrap.py",
-        "self.resampler.weights(i) if reweight else",
+        "self.resampler.weights(number) if reweight else",
         "self.resampler.base if reweight else",
     ),
     "A resample's degree of freedom costs one": ("solvers/smoothing.py", "RESAMPLED = 2.0", "RESAMPLED = 1.0"),
@@ -128,6 +130,24 @@ BUGS = {
         "models/roy/influence.py",
         "moments += by.third_by_beta[k] @ betas[k]",
         "pass",
+    ),
+    "Blocks by knot interval lose their weights": (
+        "data/dataset.py",
+        "if self._rows.are_alike else",
+        "if span or self._rows.are_alike else",
+    ),
+    "A bootstrap's averages are confused": (
+        "models/base/fit.py",
+        "shown.notes, tuple(index), values.tobytes())",
+        "shown.notes)",
+    ),
+    "A preview lacks the rare values": ("formula/survey.py", "rows.append(first)", "pass"),
+    "Partitions' weights are not scaled": ("formula/survey.py", "scale=found.weight / n", "scale=1.0"),
+    "A trimmed Dask frame counts every row": ("data/partitioned.py", "has_all=False", "has_all=True"),
+    "A Dask frame's knots are the preview's": (
+        "data/partitioned.py",
+        "self.run(Distinct(variable, MOST_DISTINCT))",
+        "grid",
     ),
 }
 
