@@ -69,7 +69,8 @@ SAMPLES = [{}, {"weights": "weight", "cluster": "firm"}]
         (ns.ControlFunction, "won ~ x + s(age) + cf(v, degree=2) | x ~ z", {"family": "probit"}, {"checks": False}),
         (ns.IV, "y ~ w + C(age) | x ~ z + I(z**2)", {}, {"method": "liml"}),
         (ns.MTE, "y ~ w + g | d ~ z", {}, {"method": "two-step", "checks": False}),
-        (ns.MTE, "y ~ w | d ~ z", {}, {"method": "polynomial", "trim": 0.02, "checks": False}),
+        (ns.MTE, "y ~ w | d ~ z", {}, {"method": "polynomial", "checks": False}),
+        (ns.MTE, "y ~ w | d ~ z", {}, {"trim": 0.1, "checks": False}),
     ],
 )
 def test_with_no_knots_to_place_the_fit_is_that_in_memory(model, formula, options, fit, sample):
@@ -113,7 +114,8 @@ def test_marginal_treatment_effects_with_their_checks(sample):
 
 def test_rare_values_that_a_random_preview_would_miss():
     data = frame().assign(rare=0.0, offer=lambda data: 1 * (data["z"] > 0))
-    data.loc[[4001, 4002, 5003], ["g", "rare"]] = "rare", 1.0
+    data.loc[[4001, 4002, 5003], "rare"] = 1.0
+    data.loc[range(3000, 3005), "g"] = [f"b{i}" for i in range(5)]
     data["age"] = data["age"].where(data.index != 4444, 30.5)
     ours, theirs = both(ns.GAM, "y ~ g + s(age) + rare:x", data)
     assert_allclose(ours.params, theirs.params, rtol=1e-7)

@@ -87,7 +87,7 @@ def test_a_bootstraps_averages_are_computed_once_and_on_its_workers(monkeypatch)
     for _ in range(2):
         assert_array_equal(drawn.sate(at=0).summary_frame(), expected)
     assert len(here) == 1
-    assert drawn.sate(at=1).bse.item() != expected["std_err"].item()
+    assert_array_equal(drawn.sate(at=1).bse, fit.bootstrap(6, seed=0).sate(at=1).bse)
 
 
 def test_a_pass_has_one_blas_thread_and_gives_the_users_back():

@@ -21,6 +21,8 @@ PerRow: TypeAlias = "str | Callable[[Block], Array]"
 OUTCOME = "<outcome>"
 TREATED = "<treated>"
 
+MOST_COPIED = 2_500_000  # values, beyond which memory matters more than the time that a copy saves
+
 
 @dataclass(frozen=True, eq=False)
 class Store:
@@ -78,7 +80,7 @@ class Block:
         if values is None:
             if not isinstance(variable, str) and variable not in self._store.arrays:
                 values = variable(self)
-            elif self.span:
+            elif self.span and self._store.arrays[variable].size <= MOST_COPIED:
                 values = self._store.by_cell(variable)[..., self.span]
             else:
                 stored, rows = self._store.arrays[variable], self._rows

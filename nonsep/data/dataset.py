@@ -79,7 +79,10 @@ class Dataset:
         if statistic.by_cluster and self.is_clustered:
             return self._blocks(statistic.block_size, self._rows.by_cluster)
         if (cells := self.store.cells) and self._rows.used is None:  # such blocks have fewer columns, so more rows
-            return (self._gathered(cells.order[span], span) for span in cells.spans(2 * statistic.block_size))
+            return (
+                self._gathered(cells.order[span].astype(np.intp), span)
+                for span in cells.spans(2 * statistic.block_size)
+            )
         return self._blocks(statistic.block_size, self._rows.used)
 
     def run_both(self, first: Statistic[Any, A], second: Statistic[Any, B]) -> tuple[A, B]:

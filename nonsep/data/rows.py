@@ -66,7 +66,7 @@ class Cells:
         sizes = np.bincount(cells)
         is_large = sizes >= FEWEST_IN_CELL
         pooled = (np.cumsum(is_large) * is_large).astype(np.uint16)
-        self.order = np.argsort(pooled.take(cells), kind="stable")
+        self.order = np.argsort(pooled.take(cells), kind="stable").astype(np.min_scalar_type(len(cells)))
         self._ends = np.cumsum([0, sizes[~is_large].sum(), *sizes[is_large]]).tolist()
 
     def spans(self, most: int) -> Iterator[slice]:

@@ -38,7 +38,7 @@ def knot_cells(terms: Iterable[Term], data: Dataset) -> Array | None:
         found = np.zeros(block.n, dtype=np.intp)
         for factor, size in zip(chosen, sizes, strict=True):
             found = found * size + factor.placed(block).piece
-        return found
+        return found.astype(np.min_scalar_type(prod(sizes)))
 
     return data.collect(cells) if chosen else None
 
