@@ -1,7 +1,8 @@
 """Fits on a Dask frame, against the same fits in memory."""
 
-import os
 import pickle
+import subprocess
+import sys
 import threading
 
 import dask
@@ -221,34 +222,44 @@ def test_a_frame_no_larger_than_a_preview_is_fitted_in_memory():
     assert_allclose(ours.fittedvalues, theirs.fittedvalues, rtol=1e-12)
 
 
+@pytest.fixture
+def cluster():
+    """A client, and its workers' processes by name. They have no nanny, whose restarts can hang a cluster's closing."""
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with LocalCluster(n_workers=0, processes=True, **local) as own, Client(own) as client:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", own.scheduler_address, "--host=127.0.0.1"]
+        command += ["--no-nanny", "--nthreads=1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+        workers = {name: subprocess.Popen([*command, f"--name={name}"], stderr=subprocess.DEVNULL) for name in "ab"}
+        try:
+            client.wait_for_workers(2, timeout=90)
+            with dask.config.set(scheduler=client):
+                yield client, workers
+        finally:
+            for worker in workers.values():
+                worker.kill()
+                worker.wait()
+
+
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
-def test_a_cluster_reads_parquet_and_survives_a_lost_worker(tmp_path, collected):
+def test_a_cluster_reads_parquet_and_survives_a_lost_worker(tmp_path, collected, request):
     data, formula = frame(), "y ~ s(age) + w + g + x + cf(v, degree=2) | x ~ z"
     spread(data, 4).to_parquet(tmp_path)
-    local = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-        "silence_logs": 50,
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
-        Client(cluster) as client,
-        dask.config.set(scheduler=client),
-    ):
-        model = ns.ControlFunction(formula, dd.read_parquet(tmp_path), **SAMPLES[1])
-        before, fitted = set(client.nthreads()), threading.Event()
+    client, workers = request.getfixturevalue("cluster")
+    model = ns.ControlFunction(formula, dd.read_parquet(tmp_path), **SAMPLES[1])
+    names, fitted = client.run(lambda dask_worker: dask_worker.name), threading.Event()
 
-        def kill_a_busy_worker():
-            while not fitted.wait(0.002):
-                if busy := [address for address, keys in client.processing().items() if keys]:
-                    os.kill(next(w.pid for w in cluster.workers.values() if w.worker_address == busy[0]), 9)
-                    return
+    def kill_a_busy_worker():
+        while not fitted.wait(0.002):
+            if busy := [address for address, keys in client.processing().items() if keys]:
+                workers[names[busy[0]]].kill()
+                return
 
-        killer = threading.Thread(target=kill_a_busy_worker)
-        killer.start()
+    killer = threading.Thread(target=kill_a_busy_worker)
+    killer.start()
+    try:
         ours = model.fit(checks=False)
+    finally:
         fitted.set()
         killer.join()
-        assert_same(ours.ate(at=1), ns.ControlFunction(formula, data, **SAMPLES[1]).fit(checks=False).ate(at=1))
-        assert before - set(client.nthreads()) and not collected
+    assert_same(ours.ate(at=1), ns.ControlFunction(formula, data, **SAMPLES[1]).fit(checks=False).ate(at=1))
+    assert len(client.nthreads()) == 1 and not collected
