@@ -90,8 +90,8 @@ def panel(n: int, people: int, firms: int, movers: float = 1.0) -> pd.DataFrame:
     return pd.DataFrame({"y": y, "x": x, "z": z, "w": w, "person": person, "firm": firm})
 
 
-def linear_iv(data: pd.DataFrame, formula: str = "y ~ w + fe(person) + fe(firm) | x ~ z") -> Any:
-    return ns.IV(formula, data, cluster="person").fit().bse
+def linear_iv(data: pd.DataFrame) -> Any:
+    return ns.IV("y ~ w + fe(person) + fe(firm) | x ~ z", data, cluster="person").fit().bse
 
 
 def pyfixest(data: pd.DataFrame) -> float:

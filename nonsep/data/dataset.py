@@ -31,7 +31,7 @@ PROBES = 500
 class Dataset:
     """Named arrays with row weights and cluster ids. A resample or a subsample is the same store with other weights.
 
-    Where the rows are `Partitioned`, these three fields and `collect` fetch them all. Nothing else does.
+    Where the rows are `Partitioned`, whatever gives or takes an array of every row fetches them all.
     """
 
     store: Store

@@ -19,7 +19,7 @@ from nonsep.inference.resampling import Job, Plan, Resampler
 from nonsep.inference.sampling import Sampling
 from nonsep.inference.uncertainty import Resampled
 from nonsep.inference.workers import can_be_sent, spread
-from nonsep.progress import is_interactive, watched
+from nonsep.progress import DELAY, is_interactive, watched
 from nonsep.threads import ONE_THREAD
 
 P = TypeVar("P")
@@ -126,7 +126,7 @@ def run(job: Job[P], resampler: Resampler, n_jobs: int | None, progress: bool | 
     with (
         ONE_THREAD,
         watched(silently=True),
-        tqdm(total=reps, desc="Bootstrap", disable=not shown, delay=0 if progress else 2) as bar,
+        tqdm(total=reps, desc="Bootstrap", disable=not shown, delay=0 if progress else DELAY) as bar,
     ):
         for done in spread(job, batches, n_jobs):
             fits += done

@@ -93,7 +93,7 @@ class Coded(Factor):
             self.table.take(block[self.codes], axis=1, out=out, mode="wrap")  # which needs no buffer
 
     def combine(self, block: Block, coef: Array) -> Array:
-        by_level: Array = coef if isinstance(self, Levels) else self.table.T @ coef
+        by_level: Array = self.table.T @ coef
         return by_level.take(block[self.codes], mode="wrap")
 
     def total(self, block: Block, weights: Array) -> Array:
@@ -104,6 +104,9 @@ class Coded(Factor):
 
 class Levels(Coded):
     """A dummy for every level, which solvers absorb. Its table is the identity."""
+
+    def combine(self, block: Block, coef: Array) -> Array:
+        return coef.take(block[self.codes], mode="wrap")
 
 
 @dataclass(frozen=True, eq=False)

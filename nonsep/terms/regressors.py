@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.sparse import csr_array, vstack
 
 from nonsep._typing import Array, Matrix
@@ -165,11 +166,7 @@ def _stacked_loadings(groups: Sequence[Regressors]) -> Array | None:
     if all(group.loadings is None for group in groups):
         return None
     tables = [np.eye(len(group.stored)) if group.loadings is None else group.loadings for group in groups]
-    loadings, row, column = np.zeros(np.sum([table.shape for table in tables], axis=0)), 0, 0
-    for table in tables:
-        loadings[row : row + len(table), column : column + table.shape[1]] = table
-        row, column = row + len(table), column + table.shape[1]
-    return loadings
+    return np.asarray(block_diag(*tables))
 
 
 def _products(a: Array, b: Array) -> Array:
