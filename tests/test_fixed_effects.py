@@ -230,8 +230,7 @@ def test_two_way_clusters_add_and_subtract_one_way_covariances(name):
     label = fits[0].params.index[-1]
     two_way, a, b, both = (fit.cov_params().loc[label, label] for fit in fits)
     cells = data["both"].nunique()
-    is_repaired = any("semidefinite" in note for note in fits[0].summary().notes)
-    assert two_way == pytest.approx(a + b - both * (1 - 1 / cells) * 60 / 59, rel=0.05 if is_repaired else 1e-7)
+    assert two_way == pytest.approx(a + b - both * (1 - 1 / cells) * 60 / 59, rel=1e-7)
     assert "by group and other (60 and 60 clusters)" in " ".join(fits[0].summary().notes)
     with pytest.raises(ns.NonsepError, match="Cluster one way"):
         fits[0].bootstrap(5)
@@ -242,6 +241,26 @@ def test_an_indefinite_covariance_is_repaired_with_a_note():
     assert np.linalg.eigvalsh(fit.cov_params()).min() > -1e-12
     assert "not positive semidefinite" in " ".join(fit.summary().notes)
     assert "not positive semidefinite" in " ".join(ns.summary_col([fit]).notes)
+
+
+@pytest.mark.parametrize("name", ["GAM", "ControlFunction", "IV"])
+def test_singletons_that_are_kept_change_no_estimate(name):
+    formula = {"GAM": "y ~ x + {}", "ControlFunction": "y ~ t + {} + cf(v, degree=1) | t ~ z", "IV": "y ~ {} | t ~ z"}
+    data, label = frame(600).assign(unit=lambda d: np.r_[np.arange(560) // 8, 100:140]), "x" if name == "GAM" else "t"
+    kept, dropped, dummies = (
+        getattr(ns, name)(formula[name].format(term), data, singletons=singletons).fit()
+        for term, singletons in (("fe(unit)", "keep"), ("fe(unit)", "drop"), ("C(unit)", "drop"))
+    )
+    assert (kept.nobs, dropped.nobs) == (600, 560)
+    assert kept.params[label] == pytest.approx(dropped.params[label])
+    assert kept.bse[label] == pytest.approx(dummies.bse[label])
+    assert kept.bootstrap(30, seed=0).bse[label] == pytest.approx(kept.bse[label], rel=0.5)
+
+
+@pytest.mark.parametrize(("name", "formula"), [("MTE", "y ~ fe(k) | d ~ z"), ("IV", "y ~ fe(g) | t ~ loo(k)")])
+def test_singletons_cannot_be_kept_where_they_have_no_use(name, formula):
+    with pytest.raises(ns.NonsepError, match="singletons='keep' is for"):
+        getattr(ns, name)(formula, frame(), singletons="keep")
 
 
 def test_the_jackknife_refits_without_each_cluster():

@@ -157,3 +157,10 @@ def test_discounted_earnings_are_the_defining_sum():
     level = tau**3 * (1 - tau ** (career + 1)) / (1 - tau)
     growth = tau**3 * tau / (1 - tau) ** 2 * (1 - tau**rises + rises * tau**career * (tau - 1))
     assert_allclose(ns.discounted_earnings([8.75, 8.5], 0.042, start=3), level * np.array([8.75, 8.5]) + 0.042 * growth)
+
+
+def test_an_excluded_covariate_that_still_enters_the_cost_is_warned_of():
+    data = ns.datasets.extended_roy(1000, seed=0).data
+    made = ns.ExtendedRoy("y ~ sector1(x1) + sector0(x2) + x3 | d ~ I(x1**2)", data)
+    with pytest.warns(ns.NonsepWarning, match=r"x1 still enters G through I\(x1 ?\*\* ?2\)"):
+        made.fit(exclude="x1", choice="probit", checks=False)

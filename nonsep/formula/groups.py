@@ -126,7 +126,12 @@ def needs_both_choices(effect: ParsedTerm) -> bool:
 
 
 def group_rules(
-    formula: Formula, treatment: Expr | None, limits: tuple[float, float] | None, scope: Scope, frame: Frame
+    formula: Formula,
+    treatment: Expr | None,
+    limits: tuple[float, float] | None,
+    keep_singletons: bool,
+    scope: Scope,
+    frame: Frame,
 ) -> list[Varies]:
     """No singletons; both choices in each fixed effect, if there is a `treatment`; and others to predict from.
 
@@ -136,8 +141,9 @@ def group_rules(
     def codes(exprs: Sequence[Expr]) -> Array:
         return Grouping([scope.bind(expr) for expr in exprs], frame).codes(frame)
 
-    rules = [Varies(codes(term.factors), None, f"as singletons of fe({term.label})") for term in formula.effects]
-    for term, alone in zip(formula.effects, list(rules), strict=True):
+    singletons = [Varies(codes(term.factors), None, f"as singletons of fe({term.label})") for term in formula.effects]
+    rules = [] if keep_singletons else list(singletons)
+    for term, alone in zip(formula.effects, singletons, strict=True):
         if treatment and needs_both_choices(term):
             why = f"in groups of fe({term.label}) where everyone makes the same choice"
             rules.append(Varies(alone.codes, codes([treatment]), why))

@@ -21,7 +21,10 @@ from nonsep.tolerances import TINY
 
 REPORTED, UNDERSMOOTHED = 0, 1
 INDEFINITE = 1e-8  # an eigenvalue of correlations that is this far below zero is no rounding error
-REPAIRED = "The multiway covariance was not positive semidefinite, so its negative eigenvalues were set to zero."
+REPAIRED = (
+    "The multiway covariance was not positive semidefinite, so the negative eigenvalues of its correlations were set "
+    "to zero. That changes a standard error only where the variance was not positive."
+)
 _MIXED = (
     "These estimates' standard errors were not made the same way. Use analytic ones of one cov_type for both, "
     "or bootstrap both with the same reps, kind and seed, as res.bootstrap(...).nested() does."
@@ -32,12 +35,13 @@ _MIXED = (
 class Linearized:
     """Estimation error as linear in sums of scores: a loading of shape (2, estimates, scores) on each set.
 
-    Where multiway clusters leave the covariance indefinite, `repair` is a root of what is added to mend that.
+    Where multiway clusters leave the covariance indefinite, `repair` has roots of what is added and of what is taken
+    away to mend that.
     """
 
     sampling: Sampling
     loadings: dict[Scores, Array]
-    repair: Array | None = None
+    repair: tuple[Array, Array] | None = None
 
     @classmethod
     def stack(cls, parts: Sequence[Linearized]) -> Linearized:
@@ -63,14 +67,26 @@ class Linearized:
         return any(scores.is_wide for scores in self.loadings)
 
     def repaired(self) -> Linearized:
-        """With the negative eigenvalues of the correlations set to zero, if any is more than rounding error."""
-        repair = []
+        """With the negative eigenvalues of the correlations set to zero, if any is more than rounding error.
+
+        Positive variances stay as they are, so a standard error does not depend on the other rows of its table.
+        """
+        added, taken = [], []
         for version in (REPORTED, UNDERSMOOTHED):
             cov = np.nan_to_num(self.cov(version))
             scale = np.sqrt(np.abs(cov.diagonal())) + np.sqrt(TINY)
-            roots, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
-            repair.append(scale[:, None] * vectors * np.sqrt(np.where(roots < -INDEFINITE, -roots, 0)))
-        return replace(self, repair=np.array(repair)) if np.any(repair) else self
+            correlations = cov / np.outer(scale, scale)
+            roots, vectors = np.linalg.eigh(correlations)
+            change = np.zeros(cov.shape)
+            if roots.min(initial=0) < -INDEFINITE:
+                root = vectors * np.sqrt(np.maximum(roots, 0))
+                is_positive = cov.diagonal() > 0
+                root[is_positive] /= np.linalg.norm(root[is_positive], axis=1, keepdims=True)
+                change = root @ root.T - correlations
+            roots, vectors = np.linalg.eigh(change)
+            added.append(scale[:, None] * vectors * np.sqrt(np.maximum(roots, 0)))
+            taken.append(scale[:, None] * vectors * np.sqrt(np.maximum(-roots, 0)))
+        return replace(self, repair=(np.array(added), np.array(taken))) if np.any(added) else self
 
     def variance(self, version: int) -> Array:
         if self._is_wide or self.repair is not None:
@@ -86,21 +102,22 @@ class Linearized:
         elif (cov := self._wide_covariances.get(version)) is None:
             own = {scores: loading[version] for scores, loading in self.loadings.items()}
             cov = self._wide_covariances[version] = self.sampling.covariance(own)
-        repair = 0.0 if self.repair is None else self.repair[version] @ self.repair[version].T
-        return np.asarray((cov + cov.T) / 2 + repair)
+        if self.repair:
+            added, taken = (root[version] for root in self.repair)
+            cov = cov + added @ added.T - taken @ taken.T
+        return np.asarray((cov + cov.T) / 2)
 
     def map(self, function: Callable[[Array], Array]) -> Linearized:
         """Apply a linear function of arrays whose axes are version, estimate, and one more."""
         loadings = {scores: function(loading) for scores, loading in self.loadings.items()}
-        return Linearized(self.sampling, loadings, None if self.repair is None else function(self.repair))
+        return Linearized(self.sampling, loadings, self.repair and (function(self.repair[0]), function(self.repair[1])))
 
     def plus(self, other: Uncertainty) -> Linearized:
         if not isinstance(other, Linearized) or not self.sampling.matches(other.sampling):
             raise NonsepError(_MIXED)
         shared = {s: self.loadings[s] + other.loadings[s] for s in self.loadings if s in other.loadings}
-        repairs = [own.repair for own in (self, other) if own.repair is not None]
-        repair = np.concatenate(repairs, axis=2) if repairs else None
-        return Linearized(self.sampling, {**self.loadings, **other.loadings, **shared}, repair)
+        total = Linearized(self.sampling, {**self.loadings, **other.loadings, **shared})
+        return total.repaired() if self.repair or other.repair else total
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,8 +20,15 @@ def pyfixest_cases(wooldridge):
             "year",
         ),
         ("jtrain", "lscrap ~ grant + lsales + fe(fcode)", "lscrap ~ grant + lsales | fcode", "employ", "fcode", None),
+        ("jtrain", "hrsemp ~ grant + lsales + fe(fcode)", "hrsemp ~ grant + lsales | fcode", None, "fcode", None),
         ("airfare", *["lpassen ~ 1 | id + year | lfare ~ concen"] * 2, "dist", "id", "year"),
-        ("prison", *["gcrip ~ gincpc | state + year | gpris ~ final1 + final2"] * 2, None, "state", None),
+        (
+            "prison",
+            *["gcriv ~ gincpc + gpolpc + cunem | state + year | gpris ~ final1 + final2"] * 2,
+            None,
+            "state",
+            "year",
+        ),
     ]
     for name, ours, theirs, weights, first, second in models:
         covariances = [("iid", "nonrobust", None), ("hetero", "robust", None), ({"CRV1": first}, "cluster", first)]
@@ -29,10 +36,14 @@ def pyfixest_cases(wooldridge):
             covariances.append(({"CRV1": f"{first}+{second}"}, "cluster", [first, second]))
         for vcov, cov_type, cluster in covariances:
             demeaner = pyfixest.MapDemeaner(fixef_tol=1e-12)
-            fit = pyfixest.feols(theirs, wooldridge.data(name), vcov=vcov, weights=weights, demeaner=demeaner)
+            fixef_rm, singletons = ("none", "keep") if ours.startswith("hrsemp") else ("singleton", "drop")
+            fit = pyfixest.feols(
+                theirs, wooldridge.data(name), vcov=vcov, weights=weights, demeaner=demeaner, fixef_rm=fixef_rm
+            )
             yield {
                 "peer": f"pyfixest {pyfixest.__version__}",
-                **{"data": name, "formula": ours, "model": {"weights": weights, "cluster": cluster}},
+                **{"data": name, "formula": ours},
+                "model": {"weights": weights, "cluster": cluster, "singletons": singletons},
                 **{"fit": {"cov_type": cov_type}, "n": len(fit.resid())},
                 **{"coef": fit.coef().to_dict(), "se": fit.se().to_dict()},
             }

@@ -40,7 +40,14 @@ class Model(Checked, ABC):
 
     @checked
     def __init__(
-        self, formula: str, data: Any, *, weights: Any = None, cluster: Any = None, missing: str = "drop"
+        self,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        cluster: Any = None,
+        missing: str = "drop",
+        singletons: str = "drop",
     ) -> None:
         scope = Scope(data)
         self._parsed = parsed = parse(formula, scope.shadowed)
@@ -51,7 +58,13 @@ class Model(Checked, ABC):
         ]
         scope.generated = {call.column.label for call in parsed.leave_outs}
         needed = [parsed.outcome, *self._read(parsed, scope)]
-        rules = partial(group_rules, parsed, self._binary_choice, self._limits, scope)
+        check_choice("singletons", singletons, ("drop", "keep"))
+        if singletons == "keep" and (self._binary_choice or parsed.leave_outs):
+            raise NonsepError(
+                "singletons='keep' is for GAM, ControlFunction and IV, without loo(). A choice equation cannot use a "
+                "group of one, and loo() has no one else to predict it from."
+            )
+        rules = partial(group_rules, parsed, self._binary_choice, self._limits, singletons == "keep", scope)
         hidden = (parsed.outcome, self._binary_choice) if self._hides_outcome and self._binary_choice else None
         check_choice("missing", missing, ("drop", "raise"))
 
@@ -72,13 +85,20 @@ class Model(Checked, ABC):
 
     @classmethod
     def from_formula(
-        cls: type[M], formula: str, data: Any, *, weights: Any = None, cluster: Any = None, missing: str = "drop"
+        cls: type[M],
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        cluster: Any = None,
+        missing: str = "drop",
+        singletons: str = "drop",
     ) -> M:
         """The same as calling the class, for those used to statsmodels.
 
         Parameters
         ----------
-        formula, data, weights, cluster, missing
+        formula, data, weights, cluster, missing, singletons
             As for the class.
 
         Returns
@@ -86,7 +106,7 @@ class Model(Checked, ABC):
         Model
             Of the class that it is called on.
         """
-        return cls(formula, data, weights=weights, cluster=cluster, missing=missing)
+        return cls(formula, data, weights=weights, cluster=cluster, missing=missing, singletons=singletons)
 
     @property
     def endog_names(self) -> str:

@@ -42,6 +42,8 @@ class ControlFunction(AdditiveModel):
         The clusters of standard errors and of the bootstrap.
     missing : {"drop", "raise"}
         What to do with rows that lack a value.
+    singletons : {"drop", "keep"}
+        What to do with rows that are alone in a level of ``fe()``. They count only in the degrees of freedom.
 
     Examples
     --------

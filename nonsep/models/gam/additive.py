@@ -24,10 +24,11 @@ class AdditiveModel(Model):
         weights: Any = None,
         cluster: Any = None,
         missing: str = "drop",
+        singletons: str = "drop",
     ) -> None:
         family = read_family(family)
         self._limits = family.range if family else None
-        super().__init__(formula, data, weights=weights, cluster=cluster, missing=missing)
+        super().__init__(formula, data, weights=weights, cluster=cluster, missing=missing, singletons=singletons)
         self._family = suited(family, self._previewed_y, self._outcome, self._sample)
 
     @classmethod
@@ -40,19 +41,22 @@ class AdditiveModel(Model):
         weights: Any = None,
         cluster: Any = None,
         missing: str = "drop",
+        singletons: str = "drop",
     ) -> M:
         """The same as calling the class, for those used to statsmodels.
 
         Parameters
         ----------
-        formula, data, family, weights, cluster, missing
+        formula, data, family, weights, cluster, missing, singletons
             As for the class.
 
         Returns
         -------
         GAM or ControlFunction
         """
-        return cls(formula, data, family=family, weights=weights, cluster=cluster, missing=missing)
+        return cls(
+            formula, data, family=family, weights=weights, cluster=cluster, missing=missing, singletons=singletons
+        )
 
     def _with_suggestion(self, fit: F) -> F:
         notes = [] if self._family else suggestion_for(fit.regression, fit.data, self._outcome)

@@ -40,7 +40,7 @@ class IV(Model):
     formula : str
         Such as ``"y ~ w + s(age) + fe(firm) | x ~ z"``. An endogenous regressor may be left out before the bar.
         Splines are unpenalized. It is evaluated as Python code.
-    data, weights, cluster, missing
+    data, weights, cluster, missing, singletons
         As for `GAM`.
 
     Examples

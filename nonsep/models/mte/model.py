@@ -69,6 +69,8 @@ class MTE(SelectionModel):
         The clusters of standard errors and of the bootstrap.
     missing : {"drop", "raise"}
         What to do with rows that lack a value.
+    singletons : {"drop"}
+        A choice equation cannot use a row that is alone in a level of ``fe()``.
 
     Examples
     --------

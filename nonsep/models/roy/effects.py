@@ -30,8 +30,8 @@ from nonsep.tolerances import TIE, TINY
 
 WRONG_SIGN = (
     "The estimate of α is not negative, so the implied distribution of η runs backwards and nothing built on it is "
-    "reported. α is imprecise in small samples: use exclude= if a covariate does not enter the non-pecuniary "
-    "component, or more data, and check that earnings do drive the choice."
+    "reported. α is imprecise in small samples: exclude= helps, if a covariate moves earnings but not the "
+    "non-pecuniary component. Or use more data, and check that earnings do drive the choice."
 )
 CONTRADICTED = 0.05  # the share of returns beyond a limit at which the limit is refused
 FINITE = 1e100  # stands in for an infinite limit

@@ -75,6 +75,8 @@ class ExtendedRoy(SelectionModel):
         The clusters of standard errors and of the bootstrap.
     missing : {"drop", "raise"}
         What to do with rows that lack a value.
+    singletons : {"drop"}
+        A choice equation cannot use a row that is alone in a level of ``fe()``.
 
     Examples
     --------
@@ -153,6 +155,7 @@ class ExtendedRoy(SelectionModel):
         notes += [*stage.notes, *weakness(strength, "the correction for selection")]
         if exclude is not None:
             notes.append(f"The coefficient of {exclude} in the non-pecuniary component is fixed at zero.")
+            notes += self._still_in_cost(exclude)
         if stages.parameters.alpha >= 0:
             notes.append(Caution(WRONG_SIGN))
         return RoyFit(
@@ -318,6 +321,15 @@ class ExtendedRoy(SelectionModel):
                 "a covariate that has."
             )
         return j
+
+    def _still_in_cost(self, exclude: str) -> list[str]:
+        own = next(term for term in self._spec.terms if exclude in term.labels)
+        others = [term.name for term in self._spec.terms if term is not own and term.inputs >= own.inputs]
+        note = (
+            f"{exclude} still enters G through {listing(others)}, so α rests on that form, and on where {exclude} is "
+            "zero. Exclude a covariate that enters once."
+        )
+        return [Caution(note)] if others else []
 
     def _check_sectors(self, stage: ChoiceStage, stages: ThreeStages) -> None:
         labels = {i: label for label, i in self._spec.positions(stage.equation.design).items()}

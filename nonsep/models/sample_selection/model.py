@@ -61,8 +61,8 @@ class SampleSelection(SelectionModel):
         ``outcome_only()``. It is evaluated as Python code.
     data : DataFrame or dict of arrays
         The outcome may be missing, and is ignored, where the choice is zero.
-    weights, cluster, missing
-        As for `GAM`.
+    weights, cluster, missing, singletons
+        As for `MTE`.
 
     Examples
     --------
