@@ -130,7 +130,9 @@ def short_panel(rng: Rng, n: int = 1200) -> Case:
         return pd.concat([fit.ate(AT).summary_frame(), fit.sorting(AT).summary_frame()]), np.r_[[0.5] * 3, 0.1 * AT]
 
     def mended(fit: Any) -> tuple[pd.DataFrame, Any]:
-        return pd.concat([fit.ate(AT).summary_frame(), fit.sate(AT).summary_frame()]), 0.5 + np.r_[0 * AT, 0.1 * AT]
+        """The same two effects. With group means in the formula, sorting is the SATE less the ATE."""
+        sorting = ns.difference(fit.sate(AT), fit.ate(AT))
+        return pd.concat([fit.ate(AT).summary_frame(), sorting.summary_frame()]), np.r_[[0.5] * 3, 0.1 * AT]
 
     data |= {f"mean_{name}": (np.bincount(c, data[name]) / 4)[c] for name in "xz"}
     formula = "y ~ s(x) + fe(c) + cf(v) + cf(v):x{} | x ~ z"

@@ -107,7 +107,7 @@ class _Candidate:
     floor: Array  # the sum of squares below which a column is spanned
 
     def pvalue(self, cov: Array, clusters: int | None = None) -> float:
-        """The smaller of two, doubled: that all its functions add nothing, and that no single step up does."""
+        """From the smaller of two: that all its functions add nothing, and that no single step up does."""
         scale = np.sqrt(np.where(self.floor > 0, self.floor, np.inf))
         roots, vectors = np.linalg.eigh(self.gram / np.outer(scale, scale))
         new = vectors[:, roots > 1] / np.sqrt(roots[roots > 1]) / scale[:, None]  # orthonormal in the sample
@@ -126,7 +126,12 @@ class _Candidate:
         if clusters:  # this t cannot exceed √(G − 1), since its variance is not taken about the mean. Student's can.
             largest /= np.sqrt(max(1 - largest**2 / (clusters - 1), TIE))
         tail = special.stdtr(clusters - 1, -largest) if clusters else special.ndtr(-largest)
-        return min(2 * float(min(jointly, 2 * max(len(t), 1) * tail)), 1.0)
+        return sidak(min(float(jointly), sidak(2 * float(tail), max(len(t), 1))), 2)
+
+
+def sidak(least: float, count: int) -> float:
+    """The p-value of the least of `count` p-values. It is valid however normal scores are correlated."""
+    return float(-np.expm1(count * np.log1p(-least))) if least < 1 else 1.0
 
 
 def added_pvalues(equation: Equation, terms: Sequence[Term], data: Dataset) -> list[float]:

@@ -12,6 +12,8 @@ from nonsep.formula.spec import TermSpec
 from nonsep.formula.terms import SmoothCall
 from nonsep.solvers.fit import PenalizedFit
 from nonsep.stages.additions import Equation, added_pvalues
+from nonsep.stages.heaps import heap_dummies, heaps_in
+from nonsep.terms.factors import Expansion
 from nonsep.terms.term import Term
 from nonsep.tolerances import RANK_TOLERANCE
 
@@ -24,12 +26,16 @@ TRUSTED = 10_000  # rows, from which that is no accident of the criterion
 
 
 class BasisTest(NamedTuple):
-    """That a smooth's `larger` basis would add nothing. `is_full` means that its penalty hardly acts."""
+    """That a smooth's `larger` basis would add nothing. `is_full` means that its penalty hardly acts.
+
+    If it has `heaps`, the misfit is at those values, and more knots are no remedy.
+    """
 
     call: SmoothCall
     larger: LargerBasis
     pvalue: float
     is_full: bool = False
+    heaps: tuple[float, ...] = ()
 
 
 def grown(fit: Callable[[Sizes], T], tests: Callable[[T], list[BasisTest]] | None) -> T:
@@ -62,13 +68,26 @@ def basis_tests(specs: Mapping[int, TermSpec], equation: Equation, fit: Penalize
     if not finer or fit.residual_variance * data.n_used <= RANK_TOLERANCE * fit.moments.yy:
         return []
     pvalues = added_pvalues(equation, finer, data)
-    return [BasisTest(call, larger, pvalue, full) for (call, larger, full), pvalue in zip(tested, pvalues, strict=True)]
+    tests = [BasisTest(call, larger, p, full) for (call, larger, full), p in zip(tested, pvalues, strict=True)]
+    return [_with_heaps(test, term, equation, data) for test, term in zip(tests, finer, strict=True)]
+
+
+def _with_heaps(test: BasisTest, finer: Term, equation: Equation, data: Dataset) -> BasisTest:
+    """Blame a variable's heaps, if dummies for them fit more clearly better than the `finer` spline does."""
+    basis, *rest = finer.factors
+    if not isinstance(basis, Expansion) or basis.generated or (test.pvalue >= LEVEL and not test.is_full):
+        return test
+    if not len(heaps := heaps_in(data.preview.collect(basis.variable))):
+        return test
+    (pvalue,) = added_pvalues(equation, [Term("", (heap_dummies(basis.variable, heaps), *rest))], data)
+    return test._replace(pvalue=pvalue, heaps=tuple(heaps.tolist())) if pvalue <= min(test.pvalue, LEVEL) else test
 
 
 def _wanted(tests: list[BasisTest]) -> Sizes:
     """The one smooth that most clearly needs to grow. Control functions come last: they absorb others' misfit."""
-    free = [test for test in tests if test.larger.is_automatic]
+    is_heaped = any(test.heaps for test in tests)
+    free = [test for test in tests if test.larger.is_automatic and not (is_heaped and test.call.function == "cf")]
     for test in sorted(free, key=lambda test: (test.call.function == "cf", test.pvalue)):
-        if test.is_full or test.pvalue < LEVEL / len(free):
+        if not test.heaps and (test.is_full or test.pvalue < LEVEL / len(free)):
             return {test.call: test.larger.size}
     return {}

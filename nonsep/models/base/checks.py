@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,11 +20,13 @@ from nonsep.models.base.fit import Fit
 from nonsep.models.base.fixed_effects import dummy_notes
 from nonsep.report.cells import Section, number
 from nonsep.report.table import Table
+from nonsep.stages.additions import sidak
 
 F = TypeVar("F", bound=Fit[Any])
 
 LEVEL = 0.005  # of each test, so that few sound fits fail any
 MATTERS = 0.5  # a bias of this many standard errors takes a 95% interval's coverage to 92%
+DOUBTFUL = 2.0  # a move of this many is worth a note, even where the test does not reject
 OK, HARMLESS, FAILS, NOT_COMPUTED = "ok", "harmless", "FAILS", "not computed"
 _LEGEND = (
     f"A check fails if its test rejects at {LEVEL:.1%} and the remedy moves a headline effect by over {MATTERS:g} "
@@ -32,12 +35,17 @@ _LEGEND = (
 
 
 class Move(NamedTuple):
-    """An effect before and after a remedy, and its standard error before."""
+    """An effect before and after a remedy, and its standard error before and after.
+
+    `remedy` names what was tried, where that had to be found by trying.
+    """
 
     effect: str
     before: float
     after: float
     error: float
+    error_after: Callable[[], float] = lambda: np.nan
+    remedy: str = ""
 
     @property
     def size(self) -> float:
@@ -79,15 +87,23 @@ class Verdict(NamedTuple):
 
 def largest_move(before: Sequence[Quantity], after: Sequence[Quantity]) -> Move:
     """Over the rows that both have."""
-    moved = {label: value for own in after for label, value in zip(own.index, own.estimate, strict=True)}
-    rows = [row for own in before for row in zip(own.index, own.estimate, own.std_err, strict=True)]
-    moves = [Move(str(label), value, moved[label], error) for label, value, error in rows if label in moved]
+    moved = {label: (own, i) for own in after for i, label in enumerate(own.index)}
+    moves = []
+    for own in before:
+        for label, value, error in zip(own.index, own.estimate, own.std_err, strict=True):
+            if label in moved:
+                other, i = moved[label]
+                moves.append(Move(str(label), value, other.estimate[i], error, partial(_std_err, other, i)))
     return max(moves, key=lambda move: move.size)
 
 
+def _std_err(quantity: Quantity, row: int) -> float:
+    return float(quantity.std_err[row])
+
+
 def smallest(pvalues: Sequence[float]) -> float:
-    """The p-value that none of several tests rejects, by Bonferroni's inequality."""
-    return min(min(pvalues) * len(pvalues), 1.0)
+    """The p-value that none of several tests rejects, by Šidák's inequality."""
+    return sidak(min(pvalues), len(pvalues))
 
 
 def finished(fit: F, checks: Callable[[F], Checks] | None) -> F:
@@ -100,29 +116,29 @@ def finished(fit: F, checks: Callable[[F], Checks] | None) -> F:
 
 def check_table(fit: F, checks: Callable[[F], Checks]) -> Table:
     verdicts = _verdicts(checks(replace(fit, draws=None) if fit.draws else fit), thorough=True)
-    tests, remedies, rows = [], [], {}
+    tests, remedies, doubts, rows = [], [], [], {}
     for assumption, status, found, move, _ in verdicts:
-        effect, before, after, size = (*move[:3], move.size) if move else ("", np.nan, np.nan, np.nan)
+        move = move or Move("", np.nan, np.nan, np.nan)
+        error, size = move.error_after(), move.size if move.effect else np.nan
         tests.append([assumption, status, found.test, number(found.statistic, 2), number(found.pvalue, 3)])
-        if move or status == FAILS:
-            remedies.append([assumption, found.remedy, effect, number(before, 3), number(after, 3), number(size, 1)])
-        rows[assumption] = [
-            status,
-            found.test,
-            found.statistic,
-            found.pvalue,
-            found.remedy,
-            effect,
-            before,
-            after,
-            size,
-        ]
-    columns = ["verdict", "test", "statistic", "pvalue", "remedy", "effect", "before", "after", "std_errs_moved"]
+        if move.effect or status == FAILS:
+            figures = [number(value, 3) for value in (move.before, move.error, move.after, error)]
+            remedies.append([assumption, found.remedy, move.effect, *figures, number(size, 1)])
+        if status == OK and size > DOUBTFUL:
+            doubts.append(
+                f"'{assumption}' passes, but {found.remedy} takes '{move.effect}' from {move.before:.3g} "
+                f"({move.error:.2g}) to {move.after:.3g} ({error:.2g}). So that effect rests on an assumption that "
+                "these data can hardly test."
+            )
+        row = [status, found.test, found.statistic, found.pvalue, found.remedy]
+        rows[assumption] = [*row, move.effect, move.before, move.after, size, error]
+    columns = ["verdict", "test", "statistic", "pvalue", "remedy"]
+    columns += ["effect", "before", "after", "std_errs_moved", "std_err_after"]
     sections = [
         Section([["Assumption", "Verdict", "Test", "statistic", "p-value"]], tests, stubs=3),
-        Section([["Assumption", "Remedy", "Moves most", "from", "to", "std errs"]], remedies, stubs=3),
+        Section([["Assumption", "Remedy", "Moves most", "from", "(SE)", "to", "(SE)", "SEs moved"]], remedies, stubs=3),
     ]
-    notes = [_LEGEND, *(note for verdict in verdicts for note in verdict.notes)]
+    notes = [_LEGEND, *(note for verdict in verdicts for note in verdict.notes), *doubts]
     frame = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("assumption")
     return Table(
         "Checks of the assumptions",
@@ -152,6 +168,8 @@ def _judge(assumption: str, finding: Finding, thorough: bool) -> Verdict:
             move = finding.move()
         if failure:
             sequel = f"The remedy, {finding.remedy}, could not be tried. {failure[0]}"
+        elif move and move.remedy:
+            finding, sequel = replace(finding, remedy=move.remedy), f"Remedy: {move.remedy}."
     if not finding.is_suspect:
         return Verdict(assumption, OK, finding, move, [])
     if move and move.size <= MATTERS:

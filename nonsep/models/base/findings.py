@@ -74,12 +74,24 @@ def culprits(variables: Sequence[Expr], pvalues: Sequence[float]) -> list[Expr]:
 def bases(tests: Sequence[BasisTest], move: Callable[[Sizes], Move]) -> Finding | None:
     if not tests:
         return None
-    call, larger, *_ = min(tests, key=lambda test: test.pvalue)
+    call, larger, _, _, heaps = min(tests, key=lambda test: test.pvalue)
+    pvalue, name = smallest([test.pvalue for test in tests]), call.argument.label
+    if heaps:
+        values = ", ".join(str(int(value) if value.is_integer() else value) for value in heaps)
+        return Finding(
+            "dummies for heaped values",
+            "leave the heaps out, or control for them",
+            f"Many rows share a few values of {name}, and differ from the rows beside them, which {call.label} cannot "
+            f"follow. Find out why; the dummy I(np.isin({name}, [{values}])) marks them.",
+            pvalue,
+            move=lambda: move({call: larger.size}),
+            tried="Chasing them with twice the knots",
+        )
     return Finding(
         "twice the knots",
         f"k={larger.size} in {call.label}",
         f"The basis of {call.label} looks too small: more knots fit clearly better.",
-        smallest([test.pvalue for test in tests]),
+        pvalue,
         move=lambda: move({call: larger.size}),
     )
 
@@ -187,9 +199,9 @@ def in_range(
 ) -> Finding:
     """`rough` has estimates of mean outcomes. Only if one is out of range are `means` with their errors needed."""
     low, high = outcome.min(), outcome.max()
-    test = "the outcome's range"
+    test = "share outside the range"
     if low <= rough.min() and rough.max() <= high:
-        return Finding(test, remedy, "", pvalue=1.0)
+        return Finding(test, remedy, "", statistic=0.0)
     found = means()
     excess = np.maximum(low - found.estimate, found.estimate - high)
     return Finding(
@@ -198,6 +210,7 @@ def in_range(
         f"The fit implies {mean} of {found.estimate[excess.argmax()]:.3g}, though the {what} lies between "
         f"{low:.4g} and {high:.4g}.",
         smallest(special.ndtr(-excess / found.std_err).tolist()),
+        statistic=float(np.mean(excess > 0)),
         beyond=bool(excess.max() > high - low),
     )
 

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from nonsep.data.block import OUTCOME, TREATED
+from nonsep.errors import NonsepError
 from nonsep.inference.quantity import Quantity
 from nonsep.models.base import findings
-from nonsep.models.base.checks import Checks, Finding, Move, largest_move, smallest
+from nonsep.models.base.checks import LEVEL, Checks, Finding, Move, largest_move, smallest
 from nonsep.models.mte import effects, responses
 from nonsep.models.mte.fit import MTEFit
 from nonsep.models.mte.layout import GAIN, SCORE, Y0, Y1
@@ -20,6 +22,7 @@ from nonsep.stages.additions import Equation, added_pvalues
 from nonsep.terms.factors import Numbers
 
 GRID = np.arange(1, 10) / 10
+SMALL = 10_000  # rows, up to which a test of many added columns has little power, and a second fit is quick
 
 
 def checks(fit: MTEFit) -> Checks:
@@ -70,19 +73,24 @@ class _Checks:
             return None
         spline = findings.spline_in(fit.covariate_index, fit.data, 2 * findings.KNOTS)
         added = [spline, spline.times(Numbers(TREATED if fit.layout.separate else SCORE))]
+        pvalues = added_pvalues(Equation.of(pilot.design, pilot.fit, OUTCOME), added, fit.pilot_data)
+        after = cache(lambda: effects.headline(fit.again(Remedy(variation="instruments"))))
+        if fit.n <= SMALL and smallest(pvalues) >= LEVEL:  # Hausman's test, which looks at the effects alone
+            with suppress(NonsepError):
+                pvalues.append(smallest((after() - self.headline).frame()["pvalue"].fillna(1).tolist()))
         return Finding(
             "add the covariate index",
             "variation='instruments'",
             "The covariates enter the outcome in a way that the formula omits, and the MTE picks that up.",
-            smallest(added_pvalues(Equation.of(pilot.design, pilot.fit, OUTCOME), added, fit.pilot_data)),
-            move=lambda: self.moved(Remedy(variation="instruments")),
+            smallest(pvalues),
+            move=lambda: largest_move([self.headline], [after()]),
         )
 
     def fits_the_data(self) -> Finding:
         found = self._against_2sls
         implied, own = found.rows(["IV"]), found.rows(["2SLS"])
         gap = implied - own
-        move = Move("IV", implied.estimate.item(), own.estimate.item(), implied.std_err.item())
+        move = Move("IV", implied.estimate.item(), own.estimate.item(), implied.std_err.item(), own.std_err.item)
         return Finding(
             "their difference",
             self._remedy,
@@ -97,15 +105,16 @@ class _Checks:
         """Each arm's mean given u. Local IV has only the gain, which cannot exceed the width of the range."""
         fit, support = self.fit, self.fit.support
         u = np.unique(np.clip(GRID, support.low, support.high))
+        remedy = f"{self._remedy}, or else MTE.bounds()"
         if not fit.layout.separate:
             limits, rough = (
                 np.ptp(fit.data.preview.collect(OUTCOME)) * np.array([-1, 1]),
                 responses.point_estimates(fit, u, [GAIN]),
             )
-            return findings.in_range(limits, rough, lambda: responses.mte(fit, u), self._remedy, "an MTE", "gain")
+            return findings.in_range(limits, rough, lambda: responses.mte(fit, u), remedy, "an MTE", "gain")
         rough = responses.point_estimates(fit, u, [Y0, Y1])
         return findings.in_range(
-            fit.data.preview.collect(OUTCOME), rough, lambda: responses.potential_outcomes(fit, u), self._remedy
+            fit.data.preview.collect(OUTCOME), rough, lambda: responses.potential_outcomes(fit, u), remedy
         )
 
     @property

@@ -20,7 +20,7 @@ from nonsep.models.base.checks import Checks, Finding, Move, largest_move
 from nonsep.models.roy.checks import monotonicity
 from nonsep.models.roy.estimator import RoyParameters
 from nonsep.models.roy.fit import RoyFit
-from nonsep.models.selection.assumptions import ChoiceChecks
+from nonsep.models.selection.assumptions import KNOTS, ChoiceChecks, Remedies
 from nonsep.models.selection.fit import Remedy
 
 
@@ -45,10 +45,12 @@ def checks(fit: RoyFit) -> Checks:
     }
 
 
-def _bend(variables: Sequence[Expr]) -> tuple[str, Remedy]:
-    return f"{listing(f's({v.label})' for v in variables)} after the bar", Remedy(
-        instruments=tuple(map(spline_term, variables))
-    )
+def _bend(variables: Sequence[Expr]) -> Remedies:
+    splines = listing(f"s({v.label})" for v in variables)
+    yield f"{splines} after the bar", Remedy(instruments=tuple(map(spline_term, variables)))
+    for k in KNOTS[1:]:
+        splines = listing(f"s({v.label}, k={k})" for v in variables)
+        yield f"{splines} after the bar", Remedy(instruments=tuple(spline_term(v, k) for v in variables))
 
 
 def _headline(fit: RoyFit) -> Quantity:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from nonsep.errors import listing
+from nonsep.errors import IdentificationError, listing
 from nonsep.formula.spec import DesignSpec
 from nonsep.formula.terms import spline_term
 from nonsep.formula.tokens import Expr
@@ -17,27 +18,30 @@ from nonsep.models.selection.fit import SINGLE_INDEX, Remedy, SelectionFit
 from nonsep.stages.additions import Equation, added_pvalues
 from nonsep.stages.instruments import critical_f
 
-KNOTS = 8  # of the spline that mends a choice index
+KNOTS = (8, 5, 3)  # of the spline that mends a choice index. It has no penalty, so the larger ones may separate
+
+Remedies = Iterator[tuple[str, Remedy]]  # each with its advice, in order of preference
 
 
-def with_splines(outcome: DesignSpec, variables: Sequence[Expr]) -> tuple[str, Remedy]:
+def with_splines(outcome: DesignSpec, variables: Sequence[Expr]) -> Remedies:
     """A covariate gets its spline in the outcome too, or it would serve as an instrument."""
     covariates = {t.source.factors: t.source.roles for t in outcome.terms if not t.smooth and not t.is_effect}
-    terms = [spline_term(v, KNOTS, covariates[(v,)]) for v in variables if (v,) in covariates]
-    instruments = [spline_term(v, KNOTS) for v in variables if (v,) not in covariates]
-    return listing(f"s({v.label}, k={KNOTS})" for v in variables), Remedy(tuple(terms), tuple(instruments))
+    for k in KNOTS:
+        terms = [spline_term(v, k, covariates[(v,)]) for v in variables if (v,) in covariates]
+        instruments = [spline_term(v, k) for v in variables if (v,) not in covariates]
+        yield listing(f"s({v.label}, k={k})" for v in variables), Remedy(tuple(terms), tuple(instruments))
 
 
 @dataclass(frozen=True, eq=False)
 class ChoiceChecks:
-    """`bend` gives the advice and the remedy for an index that is curved in some variables.
+    """`bend` gives the remedies for an index that is curved in some variables.
 
     Where the link is what matters, a freer one on the same index is tried, which is far quicker than Klein-Spady.
     """
 
     fit: SelectionFit[Any]
     moved: Callable[[Remedy], Move]
-    bend: Callable[[Sequence[Expr]], tuple[str, Remedy]]
+    bend: Callable[[Sequence[Expr]], Remedies]
     keeps_index: bool = False
     if_weak: str = "linear_iv().anderson_rubin()"
 
@@ -55,13 +59,20 @@ class ChoiceChecks:
         if not variables:
             return None
         curved = findings.culprits(variables, pvalues)
-        advice, remedy = self.bend(curved)
+        *preferred, (last_advice, last) = remedies = list(self.bend(curved))
+
+        def move() -> Move:
+            for advice, remedy in preferred:
+                with suppress(IdentificationError):
+                    return self.moved(remedy)._replace(remedy=advice)
+            return self.moved(last)._replace(remedy=last_advice)
+
         return Finding(
             "add splines",
-            advice,
+            remedies[0][0],
             f"The choice index is curved in {listing(v.label for v in curved)}, so the scores are wrong.",
             smallest(pvalues),
-            move=lambda: self.moved(remedy),
+            move=move,
         )
 
     def link(self) -> Finding | None:
