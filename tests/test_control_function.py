@@ -276,3 +276,11 @@ def test_instruments_that_rest_on_functional_form_get_a_warning(card):
         ns.ControlFunction("lwage ~ educ + age + cf(v) | educ ~ fatheduc + I(age**2)", card).fit(checks=False)
     with pytest.warns(ns.NonsepWarning, match="is binary"):
         ns.ControlFunction("lwage ~ poly(educ, 3) + age + cf(v) | educ ~ nearc4", card).fit(checks=False)
+
+
+def test_a_step_that_spans_most_of_the_data_is_warned_of():
+    x, noise = np.random.default_rng(0).random((2, 500))
+    fit = ns.GAM("y ~ s(x)", {"x": 1.2 * x, "y": x**2 + noise}).fit()
+    with pytest.warns(ns.NonsepWarning, match="A step of 1 is long for x.* span only 1[0-9]% of the rows"):
+        fit.ate()
+    assert np.ptp(fit.ate(step=0.1).index) > 1 < np.ptp(fit.ate(derivative=True).index)

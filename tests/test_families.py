@@ -151,3 +151,12 @@ def test_a_surface_gives_effects_in_any_direction_and_contours():
     ax = fit.smooth("te(a, b)").plot()
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("a", "b")
     assert ax.texts  # the contours' labels
+
+
+def test_a_plotted_probability_stays_between_zero_and_one():
+    fit = ns.GAM("inlf ~ nwifeinc + educ", wooldridge.data("mroz"), family="logit").fit()
+    asf = fit.asf(np.linspace(0, 96, 9), of="nwifeinc")
+    heights = asf.plot().collections[0].get_paths()[0].vertices[:, 1]
+    assert asf.conf_int().to_numpy().min() < 0 == heights.min()
+    slope = fit.ate(np.linspace(0, 96, 9), of="nwifeinc")
+    assert slope.plot().collections[0].get_paths()[0].vertices[:, 1].min() == slope.conf_int().to_numpy().min() < 0

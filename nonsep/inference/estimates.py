@@ -173,6 +173,7 @@ class Estimates(Printable):
         kind = Kind.read(interval, bias_robust)
         kind = Kind.UNDERSMOOTHED if kind is Kind.MIXED else kind  # a curve is drawn inside its own band
         frame, shown = self._quantity.frame(alpha, uniform, kind), self._quantity.shown
+        frame[["ci_lower", "ci_upper"]] = frame[["ci_lower", "ci_upper"]].clip(*shown.limits)
         ax = plots.axes(ax)
         numeric = [self.index.get_level_values(level).dtype.kind in "iuf" for level in range(self.index.nlevels)]
         if numeric == [True, True] and plots.is_grid(frame):

@@ -65,6 +65,7 @@ class Presentation:
     flagged: Array | None = None  # rows that rest on extrapolation
     data: Array | None = None  # where the observations lie along a curve
     support: tuple[float, float] | None = None
+    limits: tuple[float, float] = (-np.inf, np.inf)  # of what is possible, at which a plot cuts its band off
     labels: Mapping[Any, str] = field(default_factory=dict)  # how some rows are printed
     beside: Quantity | None = None  # rows that are printed with these, for comparison
 
@@ -192,6 +193,7 @@ class Quantity:
             provenance=replace(longer.shown.provenance, warnings=warnings),
             details=None,
             beside=None,
+            limits=(-np.inf, np.inf),
             flagged=self.flags | other.flags,
         )
         df = Degrees(*map(min, self.df, other.df))

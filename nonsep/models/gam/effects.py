@@ -84,6 +84,7 @@ def of_terms(
     if family := family_on(fit, scale):
         everything = range(len(fit.spec.terms))
         each = [partial(at_points, fit, [Evaluation(1.0, own.points)], everything, over) for own in query.evaluations]
+        shown = shown if query.direction else replace(shown, limits=family.range)
         return of_means(fit, family, [own.weight for own in query.evaluations], each, index, shown)
     if query.direction:  # the other terms cancel
         terms = [index for index in terms if fit.spec.terms[index].inputs & set(query.direction)]

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from nonsep._typing import Array
-from nonsep.data.columns import Column
+from nonsep.data.columns import Column, few_values
 from nonsep.data.frame import Frame
 from nonsep.data.source import is_frame
-from nonsep.errors import DataError, NonsepError, check_choice
+from nonsep.errors import Caution, DataError, NonsepError, check_choice
 from nonsep.models.base.points import (
     beyond_data,
     default_points,
@@ -25,6 +25,8 @@ from nonsep.models.base.points import (
 )
 from nonsep.models.gam.fit import GAMFit
 from nonsep.models.gam.functionals import Evaluation
+
+LEAST_SPANNED = 0.5  # the share of the rows that default points should span
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,9 @@ def read_change(fit: GAMFit, at: Any, step: Any, of: str | None, derivative: boo
     change = " and ".join(f"{name} by {size:g}" for name, size in direction.items())
     if not derivative:
         evaluations = [Evaluation(1.0, moved(1.0)), Evaluation(-1.0, points)]
-        return Query(points, direction, evaluations, *beyond_data(sample, [moved(1.0), points]), change=change)
+        outside, notes = beyond_data(sample, [moved(1.0), points])
+        long_step = _long_step(sample, points, direction) if at is None else []
+        return Query(points, direction, evaluations, outside, (*notes, *long_step), change)
     h = nudge(direction, sample, here)
     for name, size in direction.items():
         require_slope(fit.spec, points, name, h * size)
@@ -91,6 +95,21 @@ def read_change(fit: GAMFit, at: Any, step: Any, of: str | None, derivative: boo
         (change,) = direction
     evaluations = [Evaluation(0.5 / h, moved(h)), Evaluation(-0.5 / h, moved(-h))]
     return Query(points, direction, evaluations, *beyond_data(sample, [points]), change=f"{change}, as a derivative")
+
+
+def _long_step(sample: Frame, points: Frame, direction: Mapping[str, float]) -> list[str]:
+    """Default points keep the step within the data, so a long one leaves them all at one end."""
+    ((name, size),) = direction.items()
+    x, at = sample.columns[name].values, points.columns[name].values
+    share = np.mean((at.min() <= x) & (x <= at.max()))
+    if few_values(x) is not None or share >= LEAST_SPANNED:
+        return []
+    return [
+        Caution(
+            f"A step of {size:g} is long for {name}, which runs from {x.min():.4g} to {x.max():.4g}, so these points "
+            f"span only {share:.0%} of the rows. Give a smaller step=, or derivative=True."
+        )
+    ]
 
 
 def _given_points(fit: GAMFit, at: Any) -> Frame | None:
