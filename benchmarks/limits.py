@@ -2,7 +2,8 @@
 
 python benchmarks/limits.py [words in a limit's name]
 
-The columns of a model of two equations are limited by memory, and not by a rule, so they are tried only from inside.
+The columns of a model of two equations are limited by memory, and not by a rule, so outside they are tried
+at twice the limit, and then again as the error advises.
 """
 
 from __future__ import annotations
@@ -43,6 +44,15 @@ def covariates(count: int) -> Any:
     return ns.MTE("y ~ C(g) | d ~ I(z > 0)", data(20_000, g=count + 1)).bounds()
 
 
+def control_function(columns: int, coding: str = "C") -> Any:
+    sample = data(30_000, g=columns // 2, h=columns // 2 - 2)
+    return ns.ControlFunction(f"y ~ x + {coding}(g) + {coding}(h) + cf(v, degree=1) | x ~ z", sample).fit()
+
+
+def mte(columns: int, coding: str = "C") -> Any:
+    return ns.MTE(f"y ~ {coding}(g) | d ~ z", data(30 * columns, g=columns // 2 - 10)).fit()
+
+
 LIMITS: dict[str, tuple[int, Callable[[int], Any]]] = {
     "characters": (20_000, lambda k: ns.GAM("y ~ x".ljust(k), data(500)).fit()),
     "brackets": (30, lambda k: ns.GAM(f"y ~ {'(' * k}x{')' * k}", data(500)).fit()),
@@ -63,12 +73,10 @@ LIMITS: dict[str, tuple[int, Callable[[int], Any]]] = {
     "cells of bounds": (100, lambda k: ns.MTE("y ~ C(g) | d ~ I(z > 0)", data(20_000, g=k)).bounds(separable=False)),
     "levels": (5000, lambda k: ns.GAM("y ~ x + C(g)", data(30_000, g=k)).fit()),
     "columns": (6000, lambda k: ns.GAM("y ~ C(g) + C(h)", data(30_000, g=3000, h=k - 2999)).fit()),
-    "columns, of a control function": (
-        3000,
-        lambda k: ns.ControlFunction("y ~ x + C(g) + cf(v, degree=1) | x ~ z", data(30_000, g=k - 2)).fit(),
-    ),
-    "columns, of an MTE": (3000, lambda k: ns.MTE("y ~ C(g) | d ~ z", data(90_000, g=k // 2 - 10)).fit()),
+    "columns, of a control function": (3000, control_function),
+    "columns, of an MTE": (3000, mte),
 }
+AS_ADVISED = {"columns, of a control function": control_function, "columns, of an MTE": mte}
 
 
 def attempt(name: str, size: int) -> None:
@@ -79,6 +87,9 @@ def attempt(name: str, size: int) -> None:
         outcome = f"a summary of {len(LIMITS[name][1](size).summary().as_text().splitlines())} lines"
     except ns.NonsepError as error:
         outcome = f"{type(error).__name__}: {str(error)[:90]}"
+        if name in AS_ADVISED and isinstance(error, MemoryError):
+            error.__traceback__ = error.__cause__ = error.__context__ = None  # which hold the arrays
+            outcome += f"; with fe(), {len(AS_ADVISED[name](size, 'fe').summary().as_text().splitlines())} lines"
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"{name}, {size:,}: {outcome} ({time.process_time() - start:.0f} s, {peak:.1f} GB)", flush=True)
 
@@ -86,7 +97,7 @@ def attempt(name: str, size: int) -> None:
 if __name__ == "__main__":
     for title, (limit, _) in LIMITS.items():
         is_asked = not sys.argv[1:] or any(words in title for words in sys.argv[1:])
-        for tried in ((limit,) if title.startswith("columns, of") else (limit, limit + 1)) if is_asked else ():
+        for tried in (limit, 2 * limit if title in AS_ADVISED else limit + 1) if is_asked else ():
             process = multiprocessing.Process(target=attempt, args=(title, tried))
             process.start()
             process.join()

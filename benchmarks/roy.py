@@ -181,7 +181,7 @@ def main() -> None:
     if "smooth" in options.parts:
         rows = []
         for n, exclude in ((2000, "x1"), (8000, "x1"), (8000, None)):
-            pointwise, band, error = np.mean(run(partial(smooth_cost, n, exclude), reps=options.reps // 5), axis=0)
+            pointwise, band, error = np.mean(run(partial(smooth_cost, n, exclude), reps=options.reps), axis=0)
             cells = {"Intervals": percent(pointwise), "Band": percent(band), "RMSE": f"{np.sqrt(error):.3f}"}
             rows.append({"n": f"{n:,}", "`exclude`": exclude, **cells})
         publish("roy-smooth", rows, options.write)

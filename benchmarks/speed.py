@@ -4,6 +4,9 @@
     python benchmarks/speed.py --write
 
 mgcv needs Debian's r-base-core, r-cran-mgcv and libopenblas0-pthread. A peer that is absent is skipped.
+
+Bounds are timed on a simulated sample, unless the variable MOTHERS names a CSV of the data `AE` in R's package ivmte.
+Its columns are worked, morekids and samesex, and perhaps a count of each row.
 """
 
 from __future__ import annotations
@@ -73,6 +76,16 @@ def roy(data: pd.DataFrame, formula: str = ROY, **options: Any) -> Any:
 
 def bounds(data: pd.DataFrame) -> Any:
     return ns.MTE("y ~ 1 | d ~ z", data).bounds(degree=3).lower
+
+
+def mothers() -> tuple[str, pd.DataFrame]:
+    if path := os.environ.get("MOTHERS"):
+        cells = pd.read_csv(path).rename(columns={"worked": "y", "morekids": "d", "samesex": "z"})
+        data = cells.loc[cells.index.repeat(cells.get("count", 1))].reset_index(drop=True)
+        return f"Angrist and Evans's {len(data):,} mothers", data
+    z, u, chance = np.random.default_rng(0).random((3, 209_133))
+    data = pd.DataFrame({"y": chance < 0.6 - 0.2 * u, "d": u < 0.3 + 0.06 * (z > 0.5), "z": z > 0.5}, dtype=int)
+    return "209,133 simulated rows", data
 
 
 def binary_outcome(n: int, seed: int) -> pd.DataFrame:
@@ -197,9 +210,8 @@ def against_a_probit() -> list[dict[str, str]]:
     data, terms = data.join(extra), " + ".join(["x3", *extra])
     work = partial(roy, data, ROY.replace("x3", terms), checks=False)
     rows.append(beside("`ExtendedRoy`, n = 24,225, 32 covariates", work, f"d ~ x1 + x2 + {terms}", data, 50))
-    z, u, chance = np.random.default_rng(0).random((3, 209_133))
-    data = pd.DataFrame({"y": chance < 0.6 - 0.2 * u, "d": u < 0.3 + 0.06 * (z > 0.5), "z": z > 0.5}, dtype=int)
-    rows.append(beside("Bounds without intervals, n = 209,133", partial(bounds, data), "d ~ z", data, 5))
+    title, data = mothers()
+    rows.append(beside(f"Bounds without intervals, {title}", partial(bounds, data), "d ~ z", data, 5))
     return rows
 
 

@@ -152,7 +152,10 @@ def test_a_frame_whose_rows_are_random_is_refused(name):
     noisy = spread(frame()).map_partitions(shuffled)
     with pytest.raises(ns.DataError, match="other rows each time"):
         ns.GAM("y ~ x + g", noisy, **SAMPLES[1]).fit()
-    assert ns.GAM("y ~ x + g", noisy.persist()).fit().nobs == N
+    assert (
+        ns.GAM("y ~ x + g", noisy.persist(), **SAMPLES[1]).fit().nobs
+        == ns.GAM("y ~ x + g", frame(), **SAMPLES[1]).fit().nobs
+    )
 
 
 def test_knots_are_those_in_memory_where_values_are_tied():
