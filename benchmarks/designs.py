@@ -28,6 +28,8 @@ CURVES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "line": lambda x: 0.5 * x,
     "sine": lambda x: 0.5 * x + 0.3 * np.sin(x),
     "concave": lambda x: 0.4 * x - 0.06 * x**2,
+    "slight bend": lambda x: 0.4 * x + 0.025 * x**2,
+    "faint wave": lambda x: x + 0.06 * np.sin(1.5 * x),
     "kink": lambda x: 0.2 * x + 0.4 * np.maximum(x - 0.3, 0),
     "plateau": lambda x: 0.5 * np.minimum(x, -0.4),
     "threshold": lambda x: 0.45 * np.maximum(x - 0.8, 0),
@@ -40,6 +42,7 @@ CURVES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 GAINS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "falling": lambda u: 1.5 - u,
     "step": lambda u: 0.6 + 0.8 * special.expit(12 * (0.5 - u)),
+    "wave": lambda u: 1 + 0.3 * np.sin(7 * u),
     "U": lambda u: 0.75 + 3 * (u - 0.5) ** 2,
 }
 U = np.linspace(0.1, 0.9, 9)
@@ -205,6 +208,11 @@ TUNING: dict[str, Callable[[int], Answers]] = {
     "Local, cosine, n = 4,000": Selection(4000, "cosine", LOCAL),
     "Bump, t₃ noise and t₅ v, n = 2,000": Structural(2000, "bump", "t3", "t5"),
     "Plateau, skewed noise, uniform v, n = 3,000": Structural(3000, "plateau", "skewed", "uniform"),
+    "Tanh rise, n = 800": Structural(800, "tanh rise"),
+    "Slight bend, n = 1,000": Structural(1000, "slight bend"),
+    "Faint wave, n = 2,000": Structural(2000, "faint wave"),
+    "GAM, faint wave, REML, n = 400": Structural(400, "faint wave", exogenous=True, options={"method": "reml"}),
+    "MTE, wave, n = 5,000": Choosing(5000, "wave"),
     "Plateau, n = 100,000": Structural(100_000, "plateau"),
     "Series GAM, normal rise, n = 1,000": Structural(1000, "normal rise", exogenous=True, options=SERIES),
 }

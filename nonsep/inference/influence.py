@@ -15,7 +15,7 @@ from nonsep.data.statistics import BLOCK, Sum
 from nonsep.inference.sampling import Sampling
 from nonsep.inference.scores import Piece, Scores
 from nonsep.inference.uncertainty import REPORTED, Linearized, both
-from nonsep.solvers.allowance import allowance
+from nonsep.solvers.allowance import IN_REGRESSION, Doubt, allowance
 from nonsep.solvers.fit import PenalizedFit
 from nonsep.solvers.linalg import unit_rows
 from nonsep.terms.design import Design
@@ -112,9 +112,9 @@ class Influence:
         """The uncertainty of some of the coefficients."""
         return self.of(unit_rows(positions, self.loading.shape[1]))
 
-    def allowance(self, design: Design, fit: PenalizedFit) -> Array:
+    def allowance(self, design: Design, fit: PenalizedFit, doubt: Doubt = IN_REGRESSION) -> Array:
         """A root of what smoothing adds to the error of the regression whose scores come first."""
-        return allowance(design, fit, self.noise_levels(fit))
+        return allowance(design, fit, self.noise_levels(fit), doubt)
 
     def noise_levels(self, fit: PenalizedFit) -> dict[int, float]:
         """Those of that regression's smooths."""

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -20,15 +21,30 @@ from nonsep.terms.design import Design
 from nonsep.tolerances import ROUNDING, TIE, TINY
 
 # The weights of the parts, set on the tuning designs in benchmarks/designs.py.
-OF_BIAS = 3.25  # its estimate is itself shrunk
-OF_PENALTY = 1.5
-OF_SIZE_GAP, OF_SIZE_VARIANCE = 2.5, 0.5
-OF_TAILS = 0.15  # most of that gap is noise
+OF_BIAS = 2.25  # its estimate is itself shrunk
+OF_SIZE_GAP, OF_SIZE_VARIANCE = 2.0, 0.4
+OF_TAILS = 0.3  # most of that gap is noise
 
 GRID = np.linspace(0, 1, 81)
 
 
-def allowance(design: Design, fit: PenalizedFit, noise: Mapping[int, float]) -> Array:
+class Doubt(NamedTuple):
+    """The weight of doubt about a penalty. A curve that was taken for a line shows no bias, so it needs the more."""
+
+    if_straight: float
+    if_bent: float
+
+    def weight(self, bends: float) -> float:
+        """`bends` are the term's effective degrees of freedom beyond its unpenalized ones."""
+        return self.if_bent + (self.if_straight - self.if_bent) * float(np.exp(-2 * bends))
+
+
+IN_REGRESSION = Doubt(1.6, 0.8)
+IN_FAMILY = Doubt(1.5, 1.5)  # a binary or count outcome says less about a curve
+IN_MTE = Doubt(0.9, 0.9)  # whose doubt is large beside its sampling error anyway
+
+
+def allowance(design: Design, fit: PenalizedFit, noise: Mapping[int, float], doubt: Doubt) -> Array:
     """The root of the allowance, for the coefficients of the columns themselves. `noise` has the `noise_levels`."""
     if fit.basis_sizes:
         return design.from_shifted(_choice_of_size(design, fit, noise))
@@ -42,7 +58,10 @@ def allowance(design: Design, fit: PenalizedFit, noise: Mapping[int, float]) -> 
         inflation = max(noise[index] / fit.residual_variance, TIE)
         ridge = replace(workings.with_tails, method="reml", inflation=inflation, scale=None, tilt=None)
         wider, moved = _choice_of_penalty(ridge, rho, j)
-        roots.append(np.sqrt(OF_PENALTY * noise[index]) * wider)
+        smooth = design.terms[index].smooth
+        bends = fit.term_edf(index) - fit.unpenalized([index]).shape[1]
+        weight = doubt.if_bent if smooth and smooth.control else doubt.weight(bends)
+        roots.append(np.sqrt(weight * noise[index]) * wider)
         if not workings.chosen[j]:  # a penalty that the user fixed may be far from any that the data support
             roots.append(moved)
     root: Array = design.from_shifted(fit.undersmoothed.partialled) @ np.column_stack(roots)

@@ -27,6 +27,7 @@ from nonsep.inference.uncertainty import Linearized
 from nonsep.models.base.fit import Equation, Label, PredictingFit
 from nonsep.models.base.points import regressors
 from nonsep.models.gam.jumps import Jumps
+from nonsep.solvers.allowance import IN_FAMILY, IN_REGRESSION
 from nonsep.solvers.families import Family, NegativeBinomial
 from nonsep.solvers.irls import Working, fit_family
 from nonsep.solvers.least_squares import Projection
@@ -99,7 +100,9 @@ class GAMFit(PredictingFit[RegressionParameters]):
     @cached_property
     def allowance(self) -> Array:
         """A root of what smoothing adds to the mean squared error of the coefficients."""
-        return self.influence.allowance(self.regression.design, self.regression.fit)
+        return self.influence.allowance(
+            self.regression.design, self.regression.fit, IN_FAMILY if self.family else IN_REGRESSION
+        )
 
     @cached_property
     def averages(self) -> dict[Hashable, Any]:

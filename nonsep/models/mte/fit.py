@@ -30,6 +30,7 @@ from nonsep.models.mte.population import Population
 from nonsep.models.mte.support import ScoresInside, Support
 from nonsep.models.mte.switching import Switching
 from nonsep.models.selection.fit import ChoiceFit, Remedy, SelectionFit, observations, treated_in
+from nonsep.solvers.allowance import IN_MTE
 from nonsep.solvers.kernel import weighted_quantiles
 from nonsep.stages.covariate_index import CovariateIndex
 from nonsep.stages.growth import BasisTest
@@ -105,7 +106,7 @@ class MTEFit(SelectionFit[MTEParameters]):
         if isinstance(estimator, Local):
             return estimator.allowance(self.data, self.sampling)
         if isinstance(estimator, LeastSquares) and estimator.fit.is_smoothed:
-            return self.influence.allowance(estimator.design, estimator.fit)
+            return self.influence.allowance(estimator.design, estimator.fit, IN_MTE)
         return None
 
     def job(self, resampler: Resampler) -> Job[MTEParameters]:

@@ -23,6 +23,7 @@ from nonsep.models.mte.bandwidth import plug_in_bandwidth
 from nonsep.models.mte.curves import interpolated_curves
 from nonsep.models.mte.estimator import LeastSquares, MTEParameters, OnScore, OutcomeStage, with_score
 from nonsep.models.mte.layout import SCORE, Layout, complement
+from nonsep.solvers.allowance import IN_MTE
 from nonsep.solvers.fit import Solution
 from nonsep.solvers.kernel import Bins, local_polynomial
 from nonsep.solvers.least_squares import residual
@@ -107,7 +108,7 @@ class Local:
         pilot, design = self.pilot, self.regression.design
         influence = pilot.influence(data, sampling)
         roots, vectors = np.linalg.eigh(influence.of(np.eye(pilot.design.width)).cov(REPORTED))
-        smoothing = influence.allowance(pilot.design, pilot.fit)
+        smoothing = influence.allowance(pilot.design, pilot.fit, IN_MTE)
         truths = np.column_stack([pilot.fit.coef, vectors * np.sqrt(np.maximum(roots, 0)), smoothing])
 
         def products(block: Block) -> Array:
