@@ -266,21 +266,39 @@ def test_a_flexible_index_with_many_covariates_has_honest_errors():
 
 
 def heaped(gap):
-    """A fifth of the rows report a round number, and their outcome is higher by `gap`."""
+    """A fifth of the rows report a round number, and their outcome is higher by `gap` on average."""
     rng = np.random.default_rng(0)
     x, is_rounded = rng.uniform(0, 50, 4000), rng.random(4000) < 0.2
     x = np.where(is_rounded, np.clip(np.round(x, -1), 10, 40), x)
-    return pd.DataFrame({"y": np.sin(x / 10) + gap * is_rounded + 0.3 * rng.standard_normal(4000), "x": x})
+    return pd.DataFrame({"y": np.sin(x / 10) + gap * is_rounded * x / 25 + 0.3 * rng.standard_normal(4000), "x": x})
 
 
 @pytest.mark.parametrize("remedy", ["control", "leave out"])
 def test_a_basis_does_not_chase_heaps_and_the_advice_works(remedy):
-    data, at, dummy = heaped(1.0), np.array([9, 11, 19, 21, 29]), "I(np.isin(x, [10, 20, 30, 40]))"
+    data, at, dummy = heaped(1.0), np.array([9, 11, 19, 21, 29]), "C(np.where(np.isin(x, [10, 20, 30, 40]), x, 9))"
     fit, said = alarms(ns.GAM("y ~ s(x)", data))
     assert fit.smooth_terms["k"].item() == 10 and dummy in said
     formula, rows = (f"y ~ s(x) + {dummy}", data) if remedy == "control" else ("y ~ s(x)", data.query("x % 10 != 0"))
     mended, said = alarms(ns.GAM(formula, rows))
     assert not said and near(mended.ate(at, step=0.5), np.sin((at + 0.5) / 10) - np.sin(at / 10))
+
+
+@pytest.mark.parametrize("jump", [0.5, 2])
+def test_a_corner_at_zero_is_a_heap_whatever_its_size(jump):
+    rng = np.random.default_rng(3)
+    x = rng.uniform(0, 10, 3000) * (rng.random(3000) > 0.3)
+    data = {"my x": x, "y": np.log1p(x) + jump * (x == 0) + 0.3 * rng.standard_normal(3000)}
+    fit, said = alarms(ns.GAM("y ~ s(`my x`)", data))
+    assert fit.smooth_terms["k"].item() == 10
+    dummy = said.split("Find out why; ")[1].split(" gives each")[0]
+    mended, said = alarms(ns.GAM(f"y ~ s(`my x`) + {dummy}", data))
+    assert not said and near(mended.ate([0.5, 2]), np.log([2.5 / 1.5, 4 / 3]))
+
+
+def test_heaps_in_an_instrument_are_warned_of():
+    data = heaped(3.0).rename(columns={"x": "z", "y": "x"})
+    data["y"] = data["x"] + (data["z"] % 10 == 0) + np.random.default_rng(1).standard_normal(len(data))
+    assert "Many rows share a few values of z" in alarms(ns.ControlFunction("y ~ x + cf(v) | x ~ s(z)", data))[1]
 
 
 def test_heaps_like_their_neighbours_do_not_stop_a_basis_growing():

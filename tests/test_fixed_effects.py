@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -243,9 +243,9 @@ def test_an_indefinite_covariance_is_repaired_with_a_note():
     assert "not positive semidefinite" in " ".join(ns.summary_col([fit]).notes)
 
 
-@pytest.mark.parametrize("name", ["GAM", "ControlFunction", "IV"])
+@pytest.mark.parametrize("name", ["GAM", "IV"])
 def test_singletons_that_are_kept_change_no_estimate(name):
-    formula = {"GAM": "y ~ x + {}", "ControlFunction": "y ~ t + {} + cf(v, degree=1) | t ~ z", "IV": "y ~ {} | t ~ z"}
+    formula = {"GAM": "y ~ x + {}", "IV": "y ~ {} | t ~ z"}
     data, label = frame(600).assign(unit=lambda d: np.r_[np.arange(560) // 8, 100:140]), "x" if name == "GAM" else "t"
     kept, dropped, dummies = (
         getattr(ns, name)(formula[name].format(term), data, singletons=singletons).fit()
@@ -257,10 +257,40 @@ def test_singletons_that_are_kept_change_no_estimate(name):
     assert kept.bootstrap(30, seed=0).bse[label] == pytest.approx(kept.bse[label], rel=0.5)
 
 
-@pytest.mark.parametrize(("name", "formula"), [("MTE", "y ~ fe(k) | d ~ z"), ("IV", "y ~ fe(g) | t ~ loo(k)")])
-def test_singletons_cannot_be_kept_where_they_have_no_use(name, formula):
+@pytest.mark.parametrize(
+    ("name", "formula", "options"),
+    [
+        ("MTE", "y ~ fe(k) | d ~ z", {}),
+        ("IV", "y ~ fe(g) | t ~ loo(k)", {}),
+        ("ControlFunction", "y ~ t + fe(g) + cf(v) | t ~ z", {}),
+        ("GAM", "y ~ s(x) + fe(g)", {}),
+        ("GAM", "k ~ x + fe(g)", {"family": "poisson"}),
+    ],
+)
+def test_singletons_cannot_be_kept_where_they_would_distort_the_fit(name, formula, options):
     with pytest.raises(ns.NonsepError, match="singletons='keep' is for"):
-        getattr(ns, name)(formula, frame(), singletons="keep")
+        getattr(ns, name)(formula, frame(), singletons="keep", **options)
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 100))
+@example(7)
+@example(34)
+def test_a_two_way_error_is_positive_and_the_same_in_any_table(seed):
+    rng = np.random.default_rng(seed)
+    (a, b), (x, _, _, noise) = (rng.integers(0, 6, 300) for _ in "ab"), (rng.normal(size=300) for _ in range(4))
+    data, formula = {"a": a, "b": b, "x": x, "y": np.sin(2 * x) + noise}, "y ~ x + I(x**2) + I(x**3)"
+    fit, by_a, by_b, by_cell = (
+        ns.GAM(formula, data, cluster=c).fit(checks=False) for c in (["a", "b"], "a", "b", 6 * a + b)
+    )
+    first, second, cells = (own.ate([-1]).bse.item() ** 2 for own in (by_a, by_b, by_cell))
+    two_way = first + second - cells * (35 / 36) * (6 / 5)
+    table = fit.ate([-1, 0, 1])
+    assert_allclose(
+        [fit.ate([-1]).bse.item(), table.bse.iloc[0]], np.sqrt(two_way if two_way > 0 else max(first, second))
+    )
+    assert np.linalg.eigvalsh(table.cov_params()).min() > -1e-12
+    assert ns.difference(fit.ate([0]), fit.ate([0.5])).bse.item() > 0
 
 
 def test_the_jackknife_refits_without_each_cluster():

@@ -126,8 +126,10 @@ def test_default_intervals_cover_where_uncorrected_ones_do_not():
     at, hits = np.array([8, 10, 12]), []
     for seed in range(100):
         sim = ns.datasets.sorting(600, seed=seed)
-        fit = ns.ControlFunction(sim.formula, sim.data).fit()
-        known = ns.ControlFunction(sim.formula.split("|")[0], sim.data.assign(v=fit.first_stage.resid)).fit()
+        fit = ns.ControlFunction(sim.formula, sim.data).fit(checks=False)
+        known = ns.ControlFunction(sim.formula.split("|")[0], sim.data.assign(v=fit.first_stage.resid)).fit(
+            checks=False
+        )
         frames = [fit.ate(at).summary_frame(interval=kind) for kind in ("posterior", "undersmoothed")]
         frames.append(known.ate(at).summary_frame(bias_robust=False))
         hits.append([(f["ci_lower"] < sim.ate(at)) & (sim.ate(at) < f["ci_upper"]) for f in frames])

@@ -13,7 +13,7 @@ import pandas as pd
 from nonsep._typing import Array
 from nonsep.errors import Caution, DataError, NonsepError, check_between, check_choice
 from nonsep.inference.bands import critical_value, normal_t, simulated_t, two_sided, uniform_inference
-from nonsep.inference.uncertainty import REPAIRED, REPORTED, UNDERSMOOTHED, Allowance, Uncertainty, both
+from nonsep.inference.uncertainty import REPAIRED, REPORTED, UNDERSMOOTHED, Allowance, Linearized, Uncertainty, both
 from nonsep.report.cells import FLAG, Section, percent
 from nonsep.report.column import ModelColumn, Provenance
 from nonsep.report.frames import frame_section
@@ -181,15 +181,20 @@ class Quantity:
             index = pd.Index([f"{self.index[0]} − {other.index[0]}"])
         zeros = np.zeros((1, len(index), 1))
         uncertainty = self.uncertainty.map(lambda x: zeros + x).plus(other.uncertainty.map(lambda x: zeros - x))
+        repair: tuple[str, ...] = ()
+        if isinstance(uncertainty, Linearized) and uncertainty.sampling.is_multiway:
+            uncertainty = uncertainty.repaired()
+            repair = (REPAIRED,) if uncertainty.repair else ()
         allowance = _joint_allowance(self, other, zeros)
         a, b = self.shown, other.shown
         warnings = tuple(dict.fromkeys(a.provenance.warnings + b.provenance.warnings))
-        shared = set(a.notes) & set(b.notes)
+        shared = set(a.notes) & set(b.notes) - {REPAIRED}
         shown = replace(
             longer.shown,
             name=f"Difference in {a.name}" if a.name == b.name else f"{a.name} − {b.name}",
             title="",
-            notes=tuple(note for note in dict.fromkeys(a.notes + b.notes) if note.startswith(FLAG) or note in shared),
+            notes=tuple(note for note in dict.fromkeys(a.notes + b.notes) if note.startswith(FLAG) or note in shared)
+            + repair,
             provenance=replace(longer.shown.provenance, warnings=warnings),
             details=None,
             beside=None,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from itertools import combinations
 from typing import Any, Protocol, TypeVar
@@ -72,6 +72,12 @@ class Sampling:
     @property
     def is_multiway(self) -> bool:
         return self.clustering is not None and len(self.clustering.names) > 1
+
+    @property
+    def one_way(self) -> list[Sampling]:
+        """The same with each way to cluster alone."""
+        ways = zip(self.clustering.ways, self.clustering.names, strict=True) if self.clustering else ()
+        return [replace(self, clustering=Clustering((way,), (name,))) for way, name in ways]
 
     @property
     def notes(self) -> list[str]:

@@ -23,7 +23,7 @@ REPORTED, UNDERSMOOTHED = 0, 1
 INDEFINITE = 1e-8  # an eigenvalue of correlations that is this far below zero is no rounding error
 REPAIRED = (
     "The multiway covariance was not positive semidefinite, so the negative eigenvalues of its correlations were set "
-    "to zero. That changes a standard error only where the variance was not positive."
+    "to zero. Variances are unchanged, but for any that was negative, which is the largest one-way variance."
 )
 _MIXED = (
     "These estimates' standard errors were not made the same way. Use analytic ones of one cov_type for both, "
@@ -69,20 +69,25 @@ class Linearized:
     def repaired(self) -> Linearized:
         """With the negative eigenvalues of the correlations set to zero, if any is more than rounding error.
 
-        Positive variances stay as they are, so a standard error does not depend on the other rows of its table.
+        Positive variances stay as they are, and a negative one becomes the largest of the one-way variances. So a
+        standard error does not depend on the other rows of its table.
         """
         added, taken = [], []
         for version in (REPORTED, UNDERSMOOTHED):
             cov = np.nan_to_num(self.cov(version))
-            scale = np.sqrt(np.abs(cov.diagonal())) + np.sqrt(TINY)
-            correlations = cov / np.outer(scale, scale)
-            roots, vectors = np.linalg.eigh(correlations)
+            variances = cov.diagonal()
+            if (variances < 0).any():
+                own = {scores: np.nan_to_num(loading[version]) for scores, loading in self.loadings.items()}
+                one_way = np.max([way.covariance(own).diagonal() for way in self.sampling.one_way], axis=0)
+                variances = np.where(variances < 0, one_way, variances)
+            scale = np.sqrt(variances) + np.sqrt(TINY)
+            given = cov / np.outer(scale, scale)
+            roots, vectors = np.linalg.eigh(given + np.diag(variances / scale**2 - given.diagonal()))
             change = np.zeros(cov.shape)
-            if roots.min(initial=0) < -INDEFINITE:
+            if min(roots.min(initial=0), given.diagonal().min(initial=0)) < -INDEFINITE:
                 root = vectors * np.sqrt(np.maximum(roots, 0))
-                is_positive = cov.diagonal() > 0
-                root[is_positive] /= np.linalg.norm(root[is_positive], axis=1, keepdims=True)
-                change = root @ root.T - correlations
+                root[variances > 0] /= np.linalg.norm(root[variances > 0], axis=1, keepdims=True)
+                change = root @ root.T - given
             roots, vectors = np.linalg.eigh(change)
             added.append(scale[:, None] * vectors * np.sqrt(np.maximum(roots, 0)))
             taken.append(scale[:, None] * vectors * np.sqrt(np.maximum(-roots, 0)))
@@ -113,11 +118,11 @@ class Linearized:
         return Linearized(self.sampling, loadings, self.repair and (function(self.repair[0]), function(self.repair[1])))
 
     def plus(self, other: Uncertainty) -> Linearized:
+        """Without either's `repair`, since the sum needs its own."""
         if not isinstance(other, Linearized) or not self.sampling.matches(other.sampling):
             raise NonsepError(_MIXED)
         shared = {s: self.loadings[s] + other.loadings[s] for s in self.loadings if s in other.loadings}
-        total = Linearized(self.sampling, {**self.loadings, **other.loadings, **shared})
-        return total.repaired() if self.repair or other.repair else total
+        return Linearized(self.sampling, {**self.loadings, **other.loadings, **shared})
 
 
 @dataclass(frozen=True, eq=False)

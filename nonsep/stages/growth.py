@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 from nonsep.data.dataset import Dataset
@@ -73,14 +74,21 @@ def basis_tests(specs: Mapping[int, TermSpec], equation: Equation, fit: Penalize
 
 
 def _with_heaps(test: BasisTest, finer: Term, equation: Equation, data: Dataset) -> BasisTest:
-    """Blame a variable's heaps, if dummies for them fit more clearly better than the `finer` spline does."""
+    """Blame the heaps if their dummies beat the `finer` spline, or if only with them do the data ask for it."""
     basis, *rest = finer.factors
     if not isinstance(basis, Expansion) or basis.generated or (test.pvalue >= LEVEL and not test.is_full):
         return test
     if not len(heaps := heaps_in(data.preview.collect(basis.variable))):
         return test
-    (pvalue,) = added_pvalues(equation, [Term("", (heap_dummies(basis.variable, heaps), *rest))], data)
-    return test._replace(pvalue=pvalue, heaps=tuple(heaps.tolist())) if pvalue <= min(test.pvalue, LEVEL) else test
+    dummies = heap_dummies(basis.variable, heaps)
+    (pvalue,) = added_pvalues(equation, [Term("", (dummies, *rest))], data)
+    if pvalue >= LEVEL:
+        return test
+    if pvalue > test.pvalue:
+        others = data.where(lambda block: 1 - block[dummies].sum(axis=0))
+        if added_pvalues(replace(equation, moments=None), [finer], others)[0] < LEVEL:
+            return test
+    return test._replace(pvalue=min(pvalue, test.pvalue), heaps=tuple(heaps.tolist()))
 
 
 def _wanted(tests: list[BasisTest]) -> Sizes:

@@ -77,12 +77,15 @@ def bases(tests: Sequence[BasisTest], move: Callable[[Sizes], Move]) -> Finding 
     call, larger, _, _, heaps = min(tests, key=lambda test: test.pvalue)
     pvalue, name = smallest([test.pvalue for test in tests]), call.argument.label
     if heaps:
-        values = ", ".join(str(int(value) if value.is_integer() else value) for value in heaps)
+        *values, elsewhere = (str(int(value) if value.is_integer() else value) for value in (*heaps, heaps[0] // 1 - 1))
+        x = call.argument.code
+        several = f"C(np.where(np.isin({x}, [{', '.join(values)}]), {x}, {elsewhere}))"
+        dummies = several if len(heaps) > 1 else f"I({x} == {values[0]})"
         return Finding(
             "dummies for heaped values",
             "leave the heaps out, or control for them",
             f"Many rows share a few values of {name}, and differ from the rows beside them, which {call.label} cannot "
-            f"follow. Find out why; the dummy I(np.isin({name}, [{values}])) marks them.",
+            f"follow. Find out why; {dummies} gives each value a dummy.",
             pvalue,
             move=lambda: move({call: larger.size}),
             tried="Chasing them with twice the knots",

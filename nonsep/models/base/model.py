@@ -59,10 +59,11 @@ class Model(Checked, ABC):
         scope.generated = {call.column.label for call in parsed.leave_outs}
         needed = [parsed.outcome, *self._read(parsed, scope)]
         check_choice("singletons", singletons, ("drop", "keep"))
-        if singletons == "keep" and (self._binary_choice or parsed.leave_outs):
+        is_curved = self._limits or any(term.smooth for term in parsed.terms)
+        if singletons == "keep" and (is_curved or self._binary_choice or parsed.leave_outs):
             raise NonsepError(
-                "singletons='keep' is for GAM, ControlFunction and IV, without loo(). A choice equation cannot use a "
-                "group of one, and loo() has no one else to predict it from."
+                "singletons='keep' is for linear fits by GAM or IV. A group of one says nothing, and would distort a "
+                "spline, a control function, a family, a choice equation or loo(). Leave the option out."
             )
         rules = partial(group_rules, parsed, self._binary_choice, self._limits, singletons == "keep", scope)
         hidden = (parsed.outcome, self._binary_choice) if self._hides_outcome and self._binary_choice else None

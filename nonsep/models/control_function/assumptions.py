@@ -51,6 +51,7 @@ def checks(fit: ControlFunctionFit) -> Checks:
         return of_instruments | always
     of_first_stage = {
         "The first stage has the right form": own.form,
+        "Its splines have no heaps to follow": own.heaps,
         "Its residual has one spread": own.spread,
         findings.VARIATION: own.variation,
         findings.LONG: lambda: own.short_groups,
@@ -89,6 +90,16 @@ class _Checks:
             smallest(pvalues),
             move=lambda: self.moved(self._with_splines(self.fit.second, curved)),
         )
+
+    def heaps(self) -> Finding | None:
+        fit = self.fit
+
+        def move(sizes: Sizes) -> Move:
+            return largest_move(
+                self.headline, headline_effects(fit.second.estimate(fit.sizes, {**fit.first_sizes, **sizes}))
+            )
+
+        return findings.bases([test for test in fit.first.basis_tests if test.heaps], move) if fit.first else None
 
     def spread(self) -> Finding | None:
         """Whether |v| moves with the first stage's terms; and whether, given them, it is curved in a variable."""

@@ -16,7 +16,7 @@ from nonsep.models.control_function import assumptions
 from nonsep.models.control_function.fit import SecondStage
 from nonsep.models.control_function.results import ControlFunctionResults
 from nonsep.models.control_function.roles import Roles, assign_roles
-from nonsep.models.first_stage.stages import FirstStages, StageSpec
+from nonsep.models.first_stage.stages import StageSpec
 from nonsep.models.gam.additive import AdditiveModel
 from nonsep.models.gam.model import Method, check_method, known_controls
 from nonsep.stages.growth import grown
@@ -42,8 +42,8 @@ class ControlFunction(AdditiveModel):
         The clusters of standard errors and of the bootstrap.
     missing : {"drop", "raise"}
         What to do with rows that lack a value.
-    singletons : {"drop", "keep"}
-        What to do with rows that are alone in a level of ``fe()``. They count only in the degrees of freedom.
+    singletons : {"drop"}
+        A row that is alone in a level of ``fe()`` has no residual to control for.
 
     Examples
     --------
@@ -107,7 +107,7 @@ class ControlFunction(AdditiveModel):
             variation,
             self._family,
         )
-        first = grown(second.first_stages, FirstStages.basis_tests if checks else None) if self._stages else None
+        first = grown(second.first_stages, (lambda own: own.basis_tests) if checks else None) if self._stages else None
         fit = grown(
             partial(second.fit, second.terms_given(first), first), (lambda fit: fit.basis_tests) if checks else None
         )

@@ -142,6 +142,7 @@ class FirstStages:
                 notes.append(Alarm(text.strip()))
         return notes
 
+    @cached_property
     def basis_tests(self) -> list[BasisTest]:
         """A smooth that one stage needs larger grows in all."""
         return [test for stage in self.stages for test in stage.shown[1].basis_tests(stage.spec, self.data)]

@@ -43,7 +43,7 @@ class GAM(AdditiveModel):
     missing : {"drop", "raise"}
         What to do with rows that lack a value.
     singletons : {"drop", "keep"}
-        What to do with rows that are alone in a level of ``fe()``. They count only in the degrees of freedom.
+        What to do with rows that are alone in a level of ``fe()``. Only a linear fit can keep them.
 
     Examples
     --------
