@@ -14,6 +14,7 @@ import numpy as np
 from nonsep._typing import Array
 from nonsep.errors import KeywordError, NonsepError, OutOfMemory, check_choice
 from nonsep.progress import watched
+from nonsep.threads import ONE_THREAD
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -62,7 +63,7 @@ def checked(function: F) -> F:
             if isinstance(value, list) and _is_ragged(value):
                 raise NonsepError(f"{name} holds lists of different lengths.")
         try:
-            with watched():
+            with ONE_THREAD, watched():
                 return function(*arguments, **keywords)
         except MemoryError as error:
             raise OutOfMemory(

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -33,6 +35,18 @@ class _OneThread:
             self._inside -= 1
             if not self._inside:
                 self._limiter.restore_original_limits()
+
+    @contextmanager
+    def lifted(self) -> Iterator[None]:
+        """The user's setting for a large product, unless something besides the public call wants the limit."""
+        if not self._inside:
+            yield
+            return
+        self.__exit__()
+        try:
+            yield
+        finally:
+            self.__enter__()
 
 
 ONE_THREAD = _OneThread()

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import nonsep as ns
 from nonsep.data.block import Store
@@ -16,6 +17,7 @@ from nonsep.data.dataset import Dataset
 from nonsep.data.statistics import Each, Sum
 from nonsep.inference.meat import ClassicalMeat, ClusteredMeat, RobustMeat, ScoreRows
 from nonsep.inference.scores import Piece
+from nonsep.solvers import penalized
 from nonsep.solvers.moments import CrossProducts
 from nonsep.terms.design import Design
 from nonsep.terms.factors import Coded, Computed, Numbers
@@ -125,3 +127,19 @@ def test_a_resample_is_sent_to_workers_without_the_users_functions():
     assert_allclose(fit.bootstrap(4, seed=0, n_jobs=2).bse, fit.bootstrap(4, seed=0).bse)
     with pytest.raises(TypeError, match="cannot be sent"):
         pickle.dumps(fit)
+
+
+def test_only_a_wide_solve_has_the_users_threads(monkeypatch):
+    def threads():
+        return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+
+    def watched(*arguments):
+        seen.append(threads())
+        return solve(*arguments)
+
+    seen, solve, data = [], penalized._solve, frame(3000).assign(many=np.arange(3000) % 600)
+    monkeypatch.setattr(penalized, "_solve", watched)
+    with threadpool_limits(2, "blas"):
+        ns.GAM("y ~ x", data).fit(checks=False)
+        ns.GAM("y ~ C(many)", data).fit(checks=False)
+        assert [*seen, threads()] == [{1}, {2}, {2}]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -53,7 +52,7 @@ def solve(
     `subspaces` confines some smooths to given unpenalized directions. `design_effects` is the cost of each term's
     degrees of freedom, where rows are clustered. The smoothing parameters of a fit that is `held` are kept.
     """
-    with ONE_THREAD if design.absorbed_start < WIDE else nullcontext():
+    with ONE_THREAD if design.absorbed_start < WIDE else ONE_THREAD.lifted():
         costs = resampled.design_effects if resampled else design_effects or {}
         return _solve(design, moments, n, method, resampled, subspaces, costs, held, search)
 
