@@ -119,3 +119,14 @@ def test_codes_are_those_of_pandas(values, dtype, scale):
     x = x * scale if dtype is not np.int8 else x
     for ours, theirs in zip(factorized(x), pd.factorize(x, sort=True), strict=True):
         assert_array_equal(ours, theirs)
+
+
+def test_a_robust_variance_from_some_rows_gives_nearly_the_same_test(monkeypatch):
+    x, noise = np.random.default_rng(0).standard_normal((2, 40_000))
+    data, statistics = {"x": x, "y": 0.15 * np.sin(3 * x) + (0.5 + np.abs(x)) * noise}, []
+    for enough in (40_000, 10_000):
+        monkeypatch.setattr(additions, "ENOUGH_IF_ROBUST", enough)
+        (test,) = ns.GAM("y ~ s(x, k=4)", data).fit(checks=False)._fit.basis_tests
+        statistics.append(np.log(test.pvalue))
+    assert statistics[0] != statistics[1] == pytest.approx(statistics[0], rel=0.15)
+    assert statistics[0] < np.log(0.001)

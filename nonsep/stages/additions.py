@@ -29,6 +29,7 @@ from nonsep.tolerances import RANK_TOLERANCE, TIE
 SPANNED = 1e-8  # the share of an added column that the model must leave unexplained for it to be new
 LEAST_VARIANCE = 0.05  # of a choice, in its weight, so that one surprise cannot swamp the robust variance
 ENOUGH = 25_000  # rows for the columns' own cross-products, where the sample has over three times as many
+ENOUGH_IF_ROBUST = 100_000  # the same for a robust variance, which a few rows can carry
 SCREEN = 0.05  # constant variance is the cheaper test. Below this p-value, the robust one must agree
 
 
@@ -215,6 +216,10 @@ def _robust_covariances(equation: Equation, candidates: list[_Candidate], data: 
         return [Piece(Regressors(columns), piece.residual) for columns in net]
 
     rows = ScoreRows(pieces, data.n_used, False, equation.design.block_size)
-    meat = data.run(ClusteredMeat(rows, data)) if data.is_clustered else data.run(RobustMeat(rows))
+    if data.is_clustered:
+        meat = data.run(ClusteredMeat(rows, data))
+    else:
+        few = data.some(ENOUGH_IF_ROBUST) if data.n_used > 3 * ENOUGH_IF_ROBUST else data
+        meat = few.run(RobustMeat(rows)) * data.n_used / few.n_used
     ends = np.cumsum([candidate.term.width for candidate in candidates])
     return [meat[end - c.term.width : end, end - c.term.width : end] for c, end in zip(candidates, ends, strict=True)]
