@@ -122,9 +122,9 @@ def test_codes_are_those_of_pandas(values, dtype, scale):
 
 
 def test_a_robust_variance_from_some_rows_gives_nearly_the_same_test(monkeypatch):
-    x, noise = np.random.default_rng(0).standard_normal((2, 40_000))
-    data, statistics = {"x": x, "y": 0.15 * np.sin(3 * x) + (0.5 + np.abs(x)) * noise}, []
-    for enough in (40_000, 10_000):
+    x, noise = np.random.default_rng(0).standard_normal((2, 400_000))
+    data, statistics = {"x": x, "y": 0.05 * np.sin(3 * x) + (0.5 + np.abs(x)) * noise}, []
+    for enough in (400_000, additions.ENOUGH_IF_ROBUST):
         monkeypatch.setattr(additions, "ENOUGH_IF_ROBUST", enough)
         (test,) = ns.GAM("y ~ s(x, k=4)", data).fit(checks=False)._fit.basis_tests
         statistics.append(np.log(test.pvalue))
