@@ -107,7 +107,7 @@ BUGS = {
         "1.0",
     ),
     "No allowance for bias": ("solvers/allowance.py", "np.sqrt(OF_BIAS) * bias", "0 * bias"),
-    "No allowance for the choice of penalty": ("solvers/allowance.py", "OF_PENALTY * noise[index]", "0"),
+    "No allowance for the choice of penalty": ("solvers/allowance.py", "weight * noise[index]", "0"),
     "No allowance for jumps": ("models/gam/fit.py", "if self.jumps:", "if False:"),
     "Smoothing ignores clusters": ("stages/clusters.py", "if not data.is_clustered or not fit.", "if True or not fit."),
     "No undersmoothing": ("solvers/penalized.py", "else undersmoothed(ridge, rho)", "else rho"),

@@ -46,10 +46,8 @@ def checks(fit: RoyFit) -> Checks:
 
 
 def _bend(variables: Sequence[Expr]) -> Remedies:
-    splines = listing(f"s({v.label})" for v in variables)
-    yield f"{splines} after the bar", Remedy(instruments=tuple(map(spline_term, variables)))
-    for k in KNOTS[1:]:
-        splines = listing(f"s({v.label}, k={k})" for v in variables)
+    for k in (None, *KNOTS[1:]):
+        splines = listing(f"s({v.label}, k={k})" if k else f"s({v.label})" for v in variables)
         yield f"{splines} after the bar", Remedy(instruments=tuple(spline_term(v, k) for v in variables))
 
 
