@@ -15,7 +15,7 @@ from nonsep.data.columns import factorized
 from nonsep.data.dataset import Dataset
 from nonsep.inference import bootstrap
 from nonsep.stages import additions
-from nonsep.terms import local, piecewise
+from nonsep.terms import discrete, factors, local, lookups, piecewise
 from tests.helpers import frame, ignore_cautions
 
 pytestmark = ignore_cautions
@@ -56,12 +56,18 @@ def test_blocks_by_knot_interval_change_no_number(model, formula, options, fit, 
         return np.concatenate([results.params, results.bse, *frames])
 
     monkeypatch.setattr(additions, "ENOUGH", 800)
-    expected, used, write = numbers(), [], local.Local.__init__
+    monkeypatch.setattr(factors, "FEW_POINTS", np.inf)
+    monkeypatch.setattr(discrete, "FEWEST_ROWS", np.inf)
+    expected, used, write = numbers(), [], local.Local.write
     monkeypatch.setattr(local, "FEWEST_ROWS", 0)
+    monkeypatch.setattr(factors, "FEW_POINTS", 0)
+    monkeypatch.setattr(discrete, "FEWEST_ROWS", 0)
     monkeypatch.setattr(piecewise, "FEW_POINTS", 0)
     monkeypatch.setattr(local, "ROWS_PER_CELL", 15)
+    monkeypatch.setattr(local, "SHORTEST_RUN", 0)
+    monkeypatch.setattr(lookups, "SHORTEST_RUN", 2)
     monkeypatch.setattr(rows, "FEWEST_IN_CELL", 50)
-    monkeypatch.setattr(local.Local, "__init__", lambda *given: used.append(1) or write(*given))
+    monkeypatch.setattr(local.Local, "write", lambda *given: used.append(1) or write(*given))
     assert_allclose(numbers(), expected, rtol=1e-4, atol=1e-7)
     assert len(used) > 3
 

@@ -45,7 +45,11 @@ class Store:
     def by_cell(self, name: PerRow) -> Array:
         assert self.cells
         if name not in self.copies:
-            self.copies[name] = self.arrays[name].take(self.cells.order, axis=-1, mode="wrap")
+            values = self.arrays[name]
+            twins = [copy for other, copy in self.copies.items() if _are_one(self.arrays[other], values)]
+            self.copies[name] = (twins[0] if twins else values.take(self.cells.order, -1, mode="wrap")).reshape(
+                values.shape
+            )
         return self.copies[name]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -54,6 +58,12 @@ class Store:
     def take(self, rows: Array) -> Store:
         arrays = {name: values.take(rows, axis=-1) for name, values in self.arrays.items()}
         return Store(arrays, companions={name: store.take(rows) for name, store in self.companions.items()})
+
+
+def _are_one(a: Array, b: Array) -> bool:
+    """The same memory, as where a variable is both a column and the argument of a spline."""
+    is_alike = (a.size, a.dtype) == (b.size, b.dtype) and a.flags.c_contiguous and b.flags.c_contiguous
+    return is_alike and a.ctypes.data == b.ctypes.data
 
 
 class Block:
@@ -92,12 +102,17 @@ class Block:
         """Whether its values are at hand: stored, or already derived."""
         return variable in self._known or variable in self._store.arrays
 
-    def remember(self, derive: Callable[[Block], T]) -> T:
-        """``derive(self)``, computed once."""
-        if derive not in self._known:
-            self._known[derive] = derive(self)
-        known: T = self._known[derive]
+    def remember(self, derive: Callable[[Block], T], key: Hashable = None) -> T:
+        """``derive(self)``, computed once. Functions that give the same thing can share it by a `key`."""
+        key = key or derive
+        if key not in self._known:
+            self._known[key] = derive(self)
+        known: T = self._known[key]
         return known
+
+    def ends(self, variable: PerRow) -> tuple[float, float]:
+        """The least value and the greatest, or NaN if any is."""
+        return self.remember(lambda _: (self[variable].min(), self[variable].max()), ("ends", variable))
 
     def offer(self, variable: PerRow, values: Array) -> None:
         """Keep values that were derived along with something else."""

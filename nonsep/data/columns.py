@@ -6,6 +6,7 @@ import numbers
 import re
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -51,6 +52,23 @@ class Column:
             return self.exact
         codes: Array = self.values if self.is_numeric else self.values.codes
         return codes
+
+    @cached_property
+    def ordered(self) -> Array:
+        """A numeric column's values in increasing order, less those that are missing."""
+        ordered = np.sort(self.values)
+        return ordered[: np.searchsorted(ordered, np.nan)]
+
+    @cached_property
+    def spread(self) -> float:
+        """Their standard deviation."""
+        return float(self.ordered.std())
+
+    def quantiles(self, shares: Any) -> Array:
+        return quantiles_of_sorted(self.ordered, np.multiply(shares, len(self.ordered) - 1))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: own for name, own in vars(self).items() if name != "ordered"}
 
     def take(self, rows: Any) -> Column:
         return Column(self.values[rows], self.kind, None if self.exact is None else self.exact[rows], self.note)
@@ -152,6 +170,13 @@ def few_values(x: Array, most: int = FEW_VALUES) -> Array | None:
         return None
     distinct = np.sort(pd.unique(x))
     return distinct if len(distinct) <= most else None
+
+
+def quantiles_of_sorted(ordered: Array, positions: Array) -> Array:
+    """By interpolation, at positions that count from zero."""
+    below = np.clip(positions.astype(int), 0, max(len(ordered) - 2, 0))
+    low, high = ordered[below], ordered[np.minimum(below + 1, len(ordered) - 1)]
+    return np.asarray(np.minimum(low + np.clip(positions - below, 0, 1) * (high - low), high))
 
 
 def factorized(x: Array) -> tuple[Array, Array]:

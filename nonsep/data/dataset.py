@@ -78,11 +78,8 @@ class Dataset:
         """Those rows, cut as suits the statistic."""
         if statistic.by_cluster and self.is_clustered:
             return self._blocks(statistic.block_size, self._rows.by_cluster)
-        if (cells := self.store.cells) and self._rows.used is None:  # such blocks have fewer columns, so more rows
-            return (
-                self._gathered(cells.order[span].astype(np.intp), span)
-                for span in cells.spans(2 * statistic.block_size)
-            )
+        if (cells := self.store.cells) and self._rows.used is None:
+            return (self._gathered(cells.order[span], span) for span in cells.spans(statistic.block_size))
         return self._blocks(statistic.block_size, self._rows.used)
 
     def run_both(self, first: Statistic[Any, A], second: Statistic[Any, B]) -> tuple[A, B]:
@@ -161,10 +158,10 @@ class Dataset:
         """Another's arrays, with these weights and clusters."""
         return self._with(other.store)
 
-    def by_cell(self, cells: Callable[[Dataset], Array | None]) -> Dataset:
+    def by_cell(self, cells: Callable[[Dataset], Cells | None]) -> Dataset:
         """Laid out so that each block lies within one of the cells that a function gives, if it gives any."""
         found = cells(self)
-        return self if found is None else self._with(replace(self.store, cells=Cells(found), copies={}))
+        return self if found is None else self._with(replace(self.store, cells=found, copies={}))
 
     def without_frame(self) -> Dataset:
         """Numbers alone, which is all that a refit needs and all that is sent to its workers."""

@@ -21,6 +21,7 @@ from nonsep.data.columns import Column
 from nonsep.data.dataset import Dataset, Reader
 from nonsep.data.frame import Changes, Frame
 from nonsep.data.partitions import Part, Partitions
+from nonsep.data.rows import Cells
 from nonsep.data.sample import Clustering, Sample
 from nonsep.data.source import Source
 from nonsep.data.statistics import NARROW_BLOCK, SPARSE_BLOCK, Distinct, Extent, Statistic, Sum
@@ -173,7 +174,7 @@ class Partitioned(Dataset):
             return super().holding(other)
         return self._then(lambda data, part: data.holding(on(part)))
 
-    def by_cell(self, cells: Callable[[Dataset], Array | None]) -> Dataset:
+    def by_cell(self, cells: Callable[[Dataset], Cells | None]) -> Dataset:
         return self._then(lambda data, _: data.by_cell(cells))
 
     def where(self, member: PerRow) -> Dataset:

@@ -11,6 +11,7 @@ import numpy as np
 
 from nonsep._typing import Array
 
+LONGEST_STRETCHED = 33_000  # rows of a block
 FEWEST_IN_CELL = 400  # rows that are worth a block of their own
 
 
@@ -60,17 +61,26 @@ class Rows:
 
 
 class Cells:
-    """An `order` in which the rows of each cell are together. Small cells are pooled."""
+    """An `order` in which the rows of each cell are together. Small cells are pooled.
 
-    def __init__(self, cells: Array) -> None:
-        sizes = np.bincount(cells)
+    A block within a cell has fewer columns, so it may be longer by a `stretch`. Rows of a cell are in the order of
+    the small whole numbers `within`, if given.
+    """
+
+    def __init__(self, cells: Array, stretch: int, within: Array | None = None) -> None:
+        self._stretch = stretch
+        sizes, count = np.bincount(cells), 1 if within is None else int(within.max()) + 1
         is_large = sizes >= FEWEST_IN_CELL
-        pooled = (np.cumsum(is_large) * is_large).astype(np.uint16)
-        self.order = np.argsort(pooled.take(cells), kind="stable").astype(np.min_scalar_type(len(cells)))
+        pooled = np.cumsum(is_large) * is_large * count
+        keys = pooled.astype(np.min_scalar_type(int(pooled.max()) + count)).take(cells)  # short ones sort faster
+        if within is not None:
+            np.add(keys, within, out=keys, casting="unsafe")
+        self.order = np.argsort(keys, kind="stable")
         self._ends = np.cumsum([0, sizes[~is_large].sum(), *sizes[is_large]]).tolist()
 
-    def spans(self, most: int) -> Iterator[slice]:
+    def spans(self, block_size: int) -> Iterator[slice]:
         """Stretches of the order that each lie within one cell."""
+        most = max(block_size, min(self._stretch * block_size, LONGEST_STRETCHED))
         for start, stop in pairwise(self._ends):
             count = -((start - stop) // most)
             for i in range(count):

@@ -16,9 +16,14 @@ Result = TypeVar("Result")
 Other = TypeVar("Other")
 
 BLOCK = 4120  # rows whose columns stay in cache; a power of two would make them evict one another
-NARROW_BLOCK = 4 * BLOCK  # for work on a few columns at a time
+NARROW_BLOCK = 8 * BLOCK  # for work on a few columns at a time
 SPARSE_BLOCK = 65536  # with thousands of sparse columns, each block's p × p product is the cost
 ODD = np.uint64(0x9E3779B97F4A7C15)  # a multiplier that scatters bits, for hashing
+
+
+def stretch_for(columns: int, least: int = 1) -> int:
+    """How many times as long as usual a block of so few columns may be. Each block has a fixed cost in Python."""
+    return max(min(96 // max(columns, 1), NARROW_BLOCK // BLOCK), least)
 
 
 class Statistic(ABC, Generic[Partial, Result]):

@@ -89,8 +89,13 @@ def _listed_knots(label: str, knots: Any) -> tuple[float, ...]:
 
 def distinct_values(x: Array) -> Array:
     """Sorted, with values that differ by rounding error alone counted once."""
-    ordered = np.sort(x)
-    return np.asarray(ordered[np.r_[True, np.diff(ordered) > TIE * (ordered[-1] - ordered[0])]])
+    return distinct_of_sorted(np.sort(x))
+
+
+def distinct_of_sorted(ordered: Array) -> Array:
+    is_new = np.ones(len(ordered), dtype=bool)
+    np.greater(ordered[1:] - ordered[:-1], TIE * (ordered[-1] - ordered[0]), out=is_new[1:])
+    return ordered if is_new.all() else ordered[is_new]
 
 
 def make_basis(label: str, name: str, options: SmoothOptions, distinct: Array) -> tuple[Basis, list[str]]:

@@ -29,6 +29,7 @@ from nonsep.formula.smooths import (
     LARGEST_TENSOR,
     MARGIN_SIZE,
     SmoothOptions,
+    distinct_of_sorted,
     distinct_values,
     larger_basis,
     make_basis,
@@ -178,7 +179,7 @@ class Vocabulary:
     ) -> DesignSpec:
         """The recipe for an equation whose terms are these groups, earlier ones taking precedence.
 
-        `residuals` gives the frame key and the values that each ``cf()`` argument stands for. `unpenalized`
+        `residuals` gives the frame key and the distinct values that each ``cf()`` argument stands for. `unpenalized`
         makes each smooth a regression spline, of that size unless the formula gives one. `sizes` are those that
         some default bases have grown to. `effects` are by default all of the formula's.
         """
@@ -264,7 +265,7 @@ class Vocabulary:
         if key not in learnt:
             name = call.argument.label
             variable = Generated(residual[0], name) if residual else self.variables[call.argument]
-            distinct = distinct_values(residual[1]) if residual else self._distinct(call)
+            distinct = residual[1] if residual else self._distinct(call)
             basis, notes = make_basis(call.label, name, options, distinct)
             low, high = float(distinct[0]), float(distinct[-1])
             whole = len(distinct) <= high - low + 1 <= 2000 and bool((distinct == np.round(distinct)).all())
@@ -275,7 +276,9 @@ class Vocabulary:
     def _distinct(self, call: SmoothCall) -> Array:
         """The values that a smooth's knots are placed among."""
         variable, use = self.variables[call.argument], f"the variable of {call.label}"
-        distinct = distinct_values(self.numbers(call.argument, use))
+        x, name = self.numbers(call.argument, use), variable.expression.column
+        is_plain = name and variable.levels is None
+        distinct = distinct_of_sorted(self.frame.preview.columns[str(name)].ordered if is_plain else np.sort(x))
         if self.frame.preview is self.frame or len(distinct) <= MOST_LEVELS:
             return distinct
         if variable not in self._glimpses:

@@ -59,15 +59,29 @@ class Step:
 class Means:
     """Sample means that a quantity rests on. `deviations` and each of the `slopes` have the shape (means, rows).
 
-    They are `on_own_data` if those have the fit's own arrays and weights, and perhaps more arrays.
+    They are `on_own_data` if those have the fit's own arrays and weights, and perhaps more arrays. With a `basis`,
+    each row stands for its products with every column of that.
     """
 
     deviations: PerRow
     slopes: Slopes | None = None
     on_own_data: bool = False
+    basis: Design | None = None
+
+    def pieces(self, block: Block) -> list[Piece]:
+        if not self.basis:
+            return [Piece(Regressors(block[self.deviations]))]
+        return [Piece(self.basis.regressors(block), row, pooled=False) for row in block[self.deviations]]
 
     def jacobians(self, steps: Sequence[Step], block: Block) -> dict[int, Array]:
-        return {k: steps[k].jacobian(block, s) for k, s in self.slopes(block).items()} if self.slopes else {}
+        slopes = self.slopes(block) if self.slopes else {}
+        if not self.basis:
+            return {k: steps[k].jacobian(block, rows) for k, rows in slopes.items()}
+        h = self.basis.regressors(block)
+        return {
+            k: np.vstack([h.times(block.weights * row).cross(block.remember(steps[k].piece).columns) for row in rows])
+            for k, rows in slopes.items()
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +142,7 @@ class Influence:
 
     def of_means(self, data: Dataset, means: Means, multipliers: Array, block_size: int = BLOCK) -> Linearized:
         """The uncertainty of ``multipliers @ Σ w · deviations``, from sampling and through the earlier steps."""
-        scores = Scores.of_deviations(data, means.deviations, block_size)
+        scores = Scores(data, means.pieces, block_size)
         result = Linearized(self.sampling, {scores: both(multipliers)})
         if means.slopes:
             summed = Sum(partial(means.jacobians, self.steps), self.scores.block_size)
@@ -155,7 +169,7 @@ def linearize(
 
     def pieces(block: Block) -> list[Piece]:
         own = [block.remember(step.piece) for step in (final, *steps)]
-        return [*own, Piece(Regressors(block[constraints[0].deviations]))] if constraints else own
+        return [*own, *constraints[0].pieces(block)] if constraints else own
 
     def jacobians(block: Block) -> tuple[list[dict[int, Array]], dict[int, Array]]:
         """J of each step's equations, the final one's last; and K of the constraints."""

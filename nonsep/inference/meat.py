@@ -78,8 +78,13 @@ class BorderMeat(Statistic[Array, Array]):
         self.scores, self.known, self.block_size = scores, known, scores.block_size
 
     def map(self, block: Block) -> Array:
-        (weighted, order), count = self.scores.weighted(block), len(self.known)
-        return weighted.total(weighted.rows(order[count:]).T)[order]
+        pieces = block.remember(self.scores.pieces)
+        factors = [block.weights * self.scores.multiplier(piece) for piece in pieces]
+        starts = np.cumsum([0, *(piece.columns.width for piece in pieces)])[:-1]
+        count = int(np.searchsorted(starts, len(self.known)))
+        added, order = stack([piece.columns for piece in pieces[count:]], factors[count:])
+        earlier = [p.columns.cross(added.times(f)) for p, f in zip(pieces[:count], factors[:count], strict=True)]
+        return np.vstack([*earlier, added.cross(added)[order]])[:, order]
 
     def merge(self, a: Array, b: Array) -> Array:
         return np.asarray(a + b)
@@ -190,4 +195,4 @@ def _sum_by_id(ids: Array, counts: Array, rows: Regressors) -> tuple[Array, Arra
         size = len(ids)
         member = sparse.csc_array((np.ones(size), np.arange(size), np.append(starts, size)), (size, len(starts)))
         wide = (rows.sparse @ member).tocsr()
-    return ids[starts], np.add.reduceat(counts, starts), Regressors(np.add.reduceat(rows.dense, starts, axis=1), wide)
+    return ids[starts], np.add.reduceat(counts, starts), Regressors(rows.dense_sums(starts), wide)

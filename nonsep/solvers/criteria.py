@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nonsep._typing import Array
-from nonsep.solvers.linalg import inverse, inverse_and_logdet
+from nonsep.solvers.linalg import eigen, inverse, inverse_and_logdet, plus_diagonal
 from nonsep.tolerances import ROUNDING, TINY
 
 FLAT = 0.1  # added to the criterion's curvature, so that a flat minimum does not move without bound
@@ -20,7 +20,7 @@ _SCAN = np.linspace(0, 1, 81)
 
 
 class Ingredients(NamedTuple):
-    """What the criteria are made of: numbers, or in a scan an array of each."""
+    """What the criteria are made of: numbers, or in a scan an array of each that its criterion needs."""
 
     rss: Any
     edf: Any  # τ
@@ -85,24 +85,24 @@ class Ridge:
     @cached_property
     def limits(self) -> tuple[Array, Array]:
         """The values of ρ at which a penalty is as good as absent, and as good as infinite."""
-        diagonal = self.gram.diagonal()
-        scales = [diagonal[own] / self.penalties[own, j] for j, own in enumerate(self.supports)]
-        return np.log([scale.min() for scale in scales]) - 14, np.log([scale.max() for scale in scales]) + 18
+        scales = self.gram.diagonal()[:, None] / np.where(self.penalties > 0, self.penalties, np.nan)
+        least, most = np.fmin.reduce(scales, initial=np.inf), np.fmax.reduce(scales, initial=0)
+        return np.log(least) - 14, np.log(most) + 18
 
     def inverse(self, rho: Array) -> Array:
-        return inverse(self.gram + np.diag(self.penalties @ np.exp(rho)))
+        return inverse(plus_diagonal(self.gram, self.penalties @ np.exp(rho)))
 
     def fit(self, rho: Array) -> RidgeFit:
         sp = np.exp(rho)
         penalty = self.penalties @ sp
-        a_inverse, a_logdet = inverse_and_logdet(self.gram + np.diag(penalty))
+        a_inverse, a_logdet = inverse_and_logdet(plus_diagonal(self.gram, penalty))
         coef = a_inverse @ self.xy
         deviance = self.yy - coef @ self.xy
         ingredients = Ingredients(
             rss=deviance - penalty @ coef**2,
             edf=len(coef) - penalty @ a_inverse.diagonal(),
             deviance=deviance,
-            logdet=a_logdet - np.log(penalty).sum(),
+            logdet=a_logdet - np.log(penalty).sum() if self.method == "reml" else 0.0,
             tilted=0.0 if self.tilt is None else self.tilt @ coef,
         )
         return RidgeFit(self.penalties * sp, penalty, a_inverse, coef, ingredients)
@@ -162,7 +162,8 @@ class Ridge:
         grid = low + (high - low) * _SCAN
         scores = self.profile(rho, j, grid).scores
         # Where the score falls all the way to a straight line, rounding must not pick a point on the plateau.
-        best = -1 if scores[-1] < scores.min() + PLATEAU else int(scores.argmin())
+        best = int(scores.argmin())
+        best = -1 if scores[-1] < scores[best] + PLATEAU else best
         return float(grid[best]), float(scores[best])
 
     def profile(self, rho: Array, j: int, grid: Array) -> Profile:
@@ -173,22 +174,23 @@ class Ridge:
         d = self.penalties[own, j]
         root = np.sqrt(d)
         columns = fit.inverse[:, own] * root
-        roots, vectors = np.linalg.eigh(root[:, None] * columns[own])
+        roots, vectors = eigen(root[:, None] * columns[own])
         sp = np.exp(grid)[:, None]
         change = sp - np.exp(anchor[j])
         growth = np.maximum(1 + change * np.maximum(roots, 0), LEAST_GROWTH)
         paths, start, shrinkage = columns @ vectors, (root * fit.coef[own]) @ vectors, change / growth
         moves = shrinkage * start  # at each point, b is the anchor's less ``paths @ moves``
-        inner = paths.T @ self.gram @ paths
-        penalty = (fit.penalty[own] - fit.penalties[own, j]) + sp * d
         at = fit.ingredients
-        ingredients = Ingredients(
-            rss=at.rss + np.einsum("ij,ij->i", moves, moves @ inner + 2 * (fit.penalty * fit.coef) @ paths),
-            edf=at.edf - shrinkage @ inner.diagonal(),
-            deviance=at.deviance + moves @ start,
-            logdet=at.logdet + np.log(growth * (fit.penalty[own] / penalty)).sum(axis=1),
-            tilted=0.0 if self.tilt is None else at.tilted - moves @ (self.tilt @ paths),
-        )
+        if self.tilt is not None:
+            at = at._replace(tilted=at.tilted - moves @ (self.tilt @ paths))
+        if self.method == "reml":
+            penalty = (fit.penalty[own] - fit.penalties[own, j]) + sp * d
+            logdet = at.logdet + np.log(growth * (fit.penalty[own] / penalty)).sum(axis=1)
+            ingredients = Ingredients(np.nan, np.nan, at.deviance + moves @ start, logdet, at.tilted)
+        else:
+            inner = paths.T @ self.gram @ paths
+            rss = at.rss + np.einsum("ij,ij->i", moves, moves @ inner + 2 * (fit.penalty * fit.coef) @ paths)
+            ingredients = Ingredients(rss, at.edf - shrinkage @ inner.diagonal(), np.nan, np.nan, at.tilted)
         return Profile(self._criterion(ingredients), paths, shrinkage, start)
 
     def _criterion(self, parts: Ingredients) -> Any:

@@ -29,6 +29,20 @@ def inverse(matrix: Array) -> Array:
     return inverse_and_logdet(matrix)[0]
 
 
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """NumPy's ``eigh``, without the checks that cost a small matrix more than its decomposition does."""
+    roots, vectors, failed = lapack.dsyevd(matrix, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+    return roots, vectors
+
+
+def plus_diagonal(matrix: Array, diagonal: Array) -> Array:
+    total = matrix.copy()
+    total.ravel()[:: len(total) + 1] += diagonal
+    return total
+
+
 def independent_columns(gram: Array, floor: Array | float = 0.0) -> Array:
     """Which columns earlier ones do not span. `floor` is the sum of squares that counts as rounding error."""
     least = np.maximum(RANK_TOLERANCE * gram.diagonal(), floor)

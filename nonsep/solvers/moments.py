@@ -64,11 +64,15 @@ class CrossProducts(Statistic[_Sums, Moments]):
 
     def __init__(self, design: Design, outcome: PerRow, level: float, working_weights: PerRow | None = None) -> None:
         self.design, self.outcome, self.level, self.working_weights = design, outcome, level, working_weights
-        self.block_size = design.block_size
+        self.block_size = design.block_size_alone
         centres = {i: term.smooth.centre for i, term in enumerate(design.terms) if term.smooth}
         self.known_centres = {i: centre for i, centre in centres.items() if centre is not None}
         smooths = {i: (term, term.smooth.margins) for i, term in enumerate(design.terms) if term.smooth}
         self.bases = {i: Term("", term.factors[:count]) for i, (term, count) in smooths.items() if centres[i] is None}
+        # A basis that is a term by itself has its sums in the intercept's row of the cross-products.
+        has_row = design.has_intercept and not design.has_absorbed and working_weights is None
+        spans = {term.factors: design.slices[i] for i, (term, _) in smooths.items() if has_row}
+        self.spans = {i: spans[self.bases.pop(i).factors] for i in list(self.bases) if self.bases[i].factors in spans}
 
     def map(self, block: Block) -> _Sums:
         x, y = self.design.regressors(block), block[self.outcome] - self.level
@@ -84,6 +88,7 @@ class CrossProducts(Statistic[_Sums, Moments]):
 
     def finish(self, total: _Sums) -> Moments:
         centres = {i: sums / total.weight for i, sums in total.bases.items()}
+        centres |= {i: total.gram[0, span] / total.weight for i, span in self.spans.items()}
         moments = Moments(total.gram, total.xy, total.yy, self.level, centres | self.known_centres)
         if not self.design.has_absorbed:
             return moments

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from nonsep._typing import Array
 from nonsep.solvers.criteria import PLATEAU, Ridge
+from nonsep.solvers.linalg import eigen
 
 RESAMPLED = 2.0  # the cost of a degree of freedom in a resample
 WARY = 3.5  # and that of bending a term that the sample left straight
@@ -40,7 +42,9 @@ def select(ridge: Ridge, fixed: Array, costs: Array | None = None, start: Array 
     starts = [(low + high) / 2 - 2]
     if len(chosen) > 1:  # there can be local minima that no one parameter can leave alone
         starts += [high, low + 12]
-    found = [_descend(ridge, np.where(np.isnan(fixed), rho, fixed), chosen) for rho in starts]
+    found: list[tuple[float, Array]] = []
+    for rho in starts:
+        found.append(_descend(ridge, np.where(np.isnan(fixed), rho, fixed), chosen, found))
     best = min(score for score, _ in found)
     return next(rho for score, rho in found if score < best + NEGLIGIBLE)
 
@@ -78,7 +82,7 @@ def undersmoothed(ridge: Ridge, rho: Array) -> Array:
     caps = []
     for j, own in enumerate(ridge.supports):
         root = np.sqrt(ridge.penalties[own, j])
-        roots = np.linalg.eigvalsh(variance[own][:, own] * root * root[:, None])
+        roots = eigen(variance[own[:, None], own] * root * root[:, None])[0]
         caps.append(-np.log(max(roots[min(SPARED, len(roots)) - 1], LEAST_VARIANCE * roots[-1])))
     lighter: Array = np.maximum(np.minimum(rho - np.log(LIGHTER), caps), np.minimum(rho, low))
     return lighter
@@ -95,8 +99,8 @@ def _in_turn(ridge: Ridge, rho: Array, chosen: Array, costs: Array, sweeps: int 
     return rho
 
 
-def _descend(ridge: Ridge, rho: Array, chosen: Array) -> tuple[float, Array]:
-    """Alternate scans and Newton's method until neither lowers the score."""
+def _descend(ridge: Ridge, rho: Array, chosen: Array, known: Sequence[tuple[float, Array]] = ()) -> tuple[float, Array]:
+    """Alternate scans and Newton's method until neither lowers the score, or until a `known` minimum is reached."""
     score = np.inf
     for _ in range(20):
         before = score
@@ -111,6 +115,9 @@ def _descend(ridge: Ridge, rho: Array, chosen: Array) -> tuple[float, Array]:
         if score > before - NEGLIGIBLE:
             return before, rho
         rho = proposal
+        is_known = any(abs(score - its) < NEGLIGIBLE and np.abs(rho - at).max() < SETTLED for its, at in known)
+        if is_known or len(chosen) == 1:  # a lone parameter's scan would only repeat itself
+            break
     return score, rho
 
 
@@ -121,14 +128,14 @@ def _newton(ridge: Ridge, rho: Array, chosen: Array) -> tuple[float, Array]:
         active = chosen[(rho[chosen] < high[chosen]) & ((rho[chosen] > low[chosen]) | (gradient[chosen] < 0))]
         if not len(active):
             break
-        roots, vectors = np.linalg.eigh(hessian[active][:, active])
+        roots, vectors = eigen(hessian[active[:, None], active])
         step = np.zeros_like(rho)
         step[active] = -vectors @ (gradient[active] @ vectors / np.maximum(np.abs(roots), LEAST_CURVATURE))
         step /= max(1.0, np.abs(step).max() / LONGEST_STEP)
         if -gradient @ step < CONVERGED:  # convergence is quadratic, so a short last step needs no check
             return score, rho + step if np.abs(step).max() < 0.1 else rho
         for _ in range(12):
-            trial = np.where(step == 0, rho, np.clip(rho + step, low, high))
+            trial = np.where(step == 0, rho, np.minimum(np.maximum(rho + step, low), high))
             attempt = ridge.derivatives(trial)
             if attempt.score < score:
                 break

@@ -12,7 +12,7 @@ from scipy import special
 from nonsep._typing import Array, Matrix
 from nonsep.data.block import TREATED, Block, PerRow
 from nonsep.data.dataset import Dataset
-from nonsep.data.statistics import BLOCK, NARROW_BLOCK
+from nonsep.data.statistics import BLOCK, NARROW_BLOCK, stretch_for
 from nonsep.inference.meat import ClusteredMeat, RobustMeat, ScoreRows
 from nonsep.inference.scores import Piece
 from nonsep.solvers.absorption import Effects, unpenalized_bread
@@ -38,7 +38,7 @@ class Equation:
     """A fit as a least-squares problem. Its coefficients move along `directions`, and `scale` multiplies added columns.
 
     `moments` are those of the regression, where they are known already. `residual` is the piece's, where its columns
-    are the design's own, and is quicker to have alone.
+    are the design's own, and is quicker to have alone. `coef` is the fit's, if that is its residual.
     """
 
     piece: Callable[[Block], Piece]
@@ -47,15 +47,15 @@ class Equation:
     moments: Moments | None = None
     scale: PerRow | None = None
     residual: PerRow | None = None
+    coef: Array | None = None
 
     @classmethod
     def of(cls, design: Design, fit: PenalizedFit, outcome: PerRow) -> Equation:
         def piece(block: Block) -> Piece:
             return Piece(design.regressors(block), block[outcome] - design.combine(block, fit.coef))
 
-        return cls(
-            piece, fit.all_directions.matrix, design, fit.moments, None, partial(residual, design, outcome, fit.coef)
-        )
+        alone = partial(residual, design, outcome, fit.coef)
+        return cls(piece, fit.all_directions.matrix, design, fit.moments, None, alone, fit.coef)
 
     @classmethod
     def on(cls, design: Design, directions: Array, residual: PerRow, moments: Moments | None = None) -> Equation:
@@ -93,8 +93,18 @@ class Equation:
 
         return cls(piece, fit.directions, choice.design, scale=scale)
 
-    def added(self, term: Term, block: Block) -> Array:
-        return term.columns(block) if self.scale is None else term.columns(block) * block[self.scale]
+    @property
+    def normal(self) -> Array | None:
+        """X′We, if the moments give it."""
+        if not self.moments or self.coef is None:
+            return None
+        coef = self.design.to_shifted(self.coef - self.design.offsets)
+        coef[0] -= self.moments.level
+        return np.asarray(self.moments.xy - self.moments.gram @ coef)
+
+    def added(self, design: Design, block: Block) -> Regressors:
+        columns = design.regressors(block)
+        return columns if self.scale is None else columns.times(block[self.scale])
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,20 +163,21 @@ def _candidates(equation: Equation, terms: Sequence[Term], data: Dataset) -> tup
     """With the variance of the residuals."""
     if data.n_used > 3 * ENOUGH and not any(term.is_sparse for term in equation.design.terms):
         return _from_some_rows(equation, terms, data)
+    designs = [Design([term]) for term in terms]
 
     def products(block: Block) -> tuple[Matrix, Array, float, list[tuple[Array, Array, Array]]]:
         piece, sums = equation.piece(block), []
         x, e = piece.columns, piece.residual
         assert e is not None
         is_weighted = (block.weights != 1).any()
-        for term in terms:
-            z = Regressors(equation.added(term, block))
+        for design in designs:
+            z = equation.added(design, block)
             weighted = z.times(block.weights) if is_weighted else z
             sums.append((x.cross(weighted), weighted.cross(z), weighted.total(e)))
         gram = x.gram(block.weights) if equation.moments is None else 0.0
         return gram, x.total(block.weights * e), float(block.weights @ e**2), sums
 
-    found, xe, squares, sums = data.sum(products, equation.design.block_size)
+    found, xe, squares, sums = data.sum(products, _block_size(equation.design, terms))
     if moments := equation.moments:
         gram, effects = moments.gram, moments.effects
     else:
@@ -182,13 +193,17 @@ def _candidates(equation: Equation, terms: Sequence[Term], data: Dataset) -> tup
 
 def _from_some_rows(equation: Equation, terms: Sequence[Term], data: Dataset) -> tuple[list[_Candidate], float]:
     """The scores, which have the evidence, are of all rows. Any projection near the true one gives a valid test."""
-    few = data.some(ENOUGH)
+    few = equation.design.arranged(data.some(ENOUGH))
     rough, _ = _candidates(replace(equation, moments=None), terms, few)
 
-    def scores(block: Block) -> tuple[Array, float, list[Array]]:
+    design, normal = equation.design, equation.normal
+
+    def scores(block: Block) -> tuple[Array | float, float, list[Array]]:
+        xe: Array | float = 0.0
         if equation.residual:
             weighted = block.weights * (e := block[equation.residual])
-            xe = equation.design.total_by_term(block, weighted) - equation.design.shift * weighted.sum()
+            if normal is None:
+                xe = design.total_by_term(block, weighted) - design.shift * weighted.sum()
         else:
             piece = equation.piece(block)
             assert piece.residual is not None
@@ -196,10 +211,8 @@ def _from_some_rows(equation: Equation, terms: Sequence[Term], data: Dataset) ->
         scaled = weighted if equation.scale is None else weighted * block[equation.scale]
         return xe, float(weighted @ e), [term.total(block, scaled) for term in terms]
 
-    (xe, squares, sums), share = (
-        data.sum(scores, NARROW_BLOCK if equation.residual else BLOCK),
-        few.total_weight / data.total_weight,
-    )
+    summed, squares, sums = data.sum(scores, NARROW_BLOCK if equation.residual else BLOCK)
+    xe, share = summed if normal is None else normal, few.total_weight / data.total_weight
     candidates = [
         replace(own, gram=own.gram / share, floor=own.floor / share, score=ze - own.projection.T @ xe)
         for own, ze in zip(rough, sums, strict=True)
@@ -209,10 +222,14 @@ def _from_some_rows(equation: Equation, terms: Sequence[Term], data: Dataset) ->
 
 def _robust_covariances(equation: Equation, candidates: list[_Candidate], data: Dataset) -> list[Array]:
     """Of each candidate's score, from the smaller model's residuals, so that one outlier cannot reject."""
+    designs = [Design([candidate.term]) for candidate in candidates]
 
     def pieces(block: Block) -> list[Piece]:
         piece = equation.piece(block)
-        net = [equation.added(c.term, block) - piece.columns.combine(c.projection.T) for c in candidates]
+        net = [
+            equation.added(design, block).toarray() - piece.columns.combine(c.projection.T)
+            for design, c in zip(designs, candidates, strict=True)
+        ]
         return [Piece(Regressors(columns), piece.residual) for columns in net]
 
     rows = ScoreRows(pieces, data.n_used, False, equation.design.block_size)
@@ -223,3 +240,7 @@ def _robust_covariances(equation: Equation, candidates: list[_Candidate], data: 
         meat = few.run(RobustMeat(rows)) * data.n_used / few.n_used
     ends = np.cumsum([candidate.term.width for candidate in candidates])
     return [meat[end - c.term.width : end, end - c.term.width : end] for c, end in zip(candidates, ends, strict=True)]
+
+
+def _block_size(design: Design, terms: Sequence[Term]) -> int:
+    return max(design.block_size, min(design.block_size_alone, BLOCK * stretch_for(2 * sum(t.width for t in terms))))

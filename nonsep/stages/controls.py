@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import reduce
 
 import numpy as np
 
@@ -42,13 +43,17 @@ class Controls:
 
     def slopes(self, block: Block) -> dict[int, Array]:
         """Those of the fitted values, in which each function is multiplied by its term's other factors."""
-        multipliers = [Term("", term.factors[1:]).columns(block)[0] for term in self.terms]
-        return {k: (derivatives * multipliers).sum(axis=0) for k, derivatives in self.derivatives(block).items()}
+        multipliers = [term.multiplier(block) for term in self.terms]
+        return {
+            k: reduce(np.add, (own if by is None else own * by for own, by in zip(rows, multipliers, strict=True)))
+            for k, rows in self.derivatives(block).items()
+        }
 
     def _derivatives(self, block: Block) -> dict[int, Array]:
         derivatives: dict[str, Array] = {}
         for j, (term, coef) in enumerate(self.terms.items()):
             if basis := term.generated:
-                own = derivatives.setdefault(str(basis.variable), np.zeros((len(self.terms), block.n)))
-                own[j] = basis.derivative.combine(block, coef)
+                if (name := str(basis.variable)) not in derivatives:
+                    derivatives[name] = np.zeros((len(self.terms), block.n))
+                derivatives[name][j] = basis.derivative.combine(block, coef)
         return self.chain(block, derivatives)

@@ -20,12 +20,13 @@ MOST = 30
 
 def heaps_in(x: Array) -> Array:
     """The largest, in increasing order. A variable with few values has none."""
-    values, counts = np.unique(x, return_counts=True)
+    ordered, fewest = np.sort(x), int(np.ceil(max(FEWEST_ROWS, LEAST_SHARE * len(x))))
+    if not (ordered[fewest - 1 :] == ordered[: 1 - fewest]).any():
+        return np.empty(0)
+    values, counts = np.unique(ordered, return_counts=True)
     if len(values) <= FEW_VALUES:
         return np.empty(0)
-    common = [
-        i for i in np.argsort(-counts, kind="stable")[:MOST] if counts[i] >= max(FEWEST_ROWS, LEAST_SHARE * len(x))
-    ]
+    common = [i for i in np.argsort(-counts, kind="stable")[:MOST] if counts[i] >= fewest]
     tall = [i for i in common if counts[i] >= HEIGHT * np.median(counts[max(i - NEIGHBOURS, 0) : i + NEIGHBOURS + 1])]
     return values[sorted(tall)]
 

@@ -93,7 +93,7 @@ class Instruments:
             return [Piece(Regressors(projected[:-1]), residual, self.rank - sampling.nested_levels(self.design))]
 
         robust = replace(sampling, cov_type="robust") if sampling.cov_type == "nonrobust" else sampling
-        cov = robust.meat([Scores(data, pieces, self.design.block_size)])
+        cov = robust.meat([Scores(data, pieces, self.design.block_size_alone)])
         f_stat = explained / self.count / (unexplained / self.df)
         return {
             "f_stat": f_stat,

@@ -98,7 +98,8 @@ class Regression(EarlierStage):
         found: dict[int, Array] = {}
         for key, slope in slopes.items():
             for earlier, rate in self.stages[key].derivatives(key, block).items():
-                found[numbers.index(earlier)] = found.get(numbers.index(earlier), 0) + slope * rate
+                k = numbers.index(earlier)
+                found[k] = found[k] + slope * rate if k in found else slope * rate
         return found
 
     def refit(self, data: Dataset) -> RegressionParameters:

@@ -41,7 +41,7 @@ class Size:
         return cls(residual, LEAST_SIZE * float(data.mean(lambda block: np.abs(block[residual]))))
 
     def __call__(self, block: Block) -> Array:
-        return np.asarray(TO_DEVIATION * np.hypot(block[self.residual], self.floor))
+        return np.asarray(TO_DEVIATION * self.floor * np.sqrt((block[self.residual] / self.floor) ** 2 + 1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -61,8 +61,8 @@ class Basis:
         """
         knots, added = self.knots, []
         for tail, gap in (
-            (distinct[distinct < knots[1]], knots[1] - knots[0]),
-            (distinct[distinct > knots[-2]][::-1], knots[-1] - knots[-2]),
+            (distinct[: distinct.searchsorted(knots[1])], knots[1] - knots[0]),
+            (distinct[distinct.searchsorted(knots[-2], "right") :][::-1], knots[-1] - knots[-2]),
         ):
             if gap > 3 * np.median(np.diff(knots)) and len(tail) >= 32:
                 added += [tail[len(tail) // 16], tail[len(tail) // 3]]

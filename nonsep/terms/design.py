@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,11 @@ from scipy import sparse
 from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow
 from nonsep.data.dataset import Dataset
-from nonsep.data.statistics import BLOCK, SPARSE_BLOCK
+from nonsep.data.statistics import BLOCK, SPARSE_BLOCK, stretch_for
+from nonsep.terms.discrete import Discrete
 from nonsep.terms.factors import Coded, Expansion
-from nonsep.terms.local import Local, knot_cells, piece_of, write_powers
+from nonsep.terms.local import Local, knot_cells
+from nonsep.terms.lookups import Lookup
 from nonsep.terms.regressors import Regressors
 from nonsep.terms.term import Term
 
@@ -43,7 +46,6 @@ class Design:
         self.shift = np.zeros(self.width) if shift is None else shift
         self._dense_width = sum(term.width for term in self.terms if not term.is_sparse)
         self._is_shifted = [bool(self.shift[span].any()) for span in self.slices]
-        self._local: dict[tuple[int | None, ...], Local] = {}
         self._derivatives: dict[PerRow, tuple[Design, Array]] = {}
         by_level = min(max(BLOCK, 2 * (self.width - self.absorbed_start)), SPARSE_BLOCK)  # a block's sums have each
         self.block_size = by_level if self._dense_width == self.absorbed_start else SPARSE_BLOCK
@@ -127,9 +129,10 @@ class Design:
         """The derivatives of the dense columns with respect to a generated variable."""
         derivative, positions = self._derivative(variable)
         own = derivative.regressors(block)
-        loadings = np.zeros((self._dense_width, len(own.stored)))
-        loadings[positions] = np.eye(len(own.stored)) if own.loadings is None else own.loadings
-        return Regressors(own.stored, loadings=loadings)
+        table = np.eye(len(own.stored)) if own.loadings is None else own.loadings
+        loadings = np.zeros((self._dense_width, table.shape[1]))
+        loadings[positions] = table
+        return replace(own, loadings=loadings)
 
     def _derivative(self, variable: PerRow) -> tuple[Design, Array]:
         """The derivatives of the terms in a generated variable, and where those terms' columns are."""
@@ -158,16 +161,33 @@ class Design:
 
     def arranged(self, data: Dataset) -> Dataset:
         """The data by this design's knot intervals, where that makes passes quicker."""
-        return data.by_cell(partial(knot_cells, self.terms)) if self._dense_width == self.width else data
+        is_dense = self._dense_width == self.width
+        return data.by_cell(partial(knot_cells, self.terms, self._discrete)) if is_dense else data
+
+    @property
+    def block_size_alone(self) -> int:
+        """That for a pass which evaluates no other design."""
+        is_dense = self._dense_width == self.width
+        return self.block_size * stretch_for(2 * self._unmerged_width) if is_dense else self.block_size
+
+    @property
+    def _unmerged_width(self) -> int:
+        return self.width - (len(self._discrete.table) if self._discrete else 0)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_local": {}, "_derivatives": {}}
+        return {name: own for name, own in vars(self).items() if name != "_discrete"} | {"_derivatives": {}}
+
+    @cached_property
+    def _discrete(self) -> Discrete | None:
+        return Discrete.of(self.terms)
 
     def _evaluate(self, block: Block) -> Regressors:
-        if block.span and self._dense_width == self.width:
-            pieces = tuple(piece_of(term, block) for term in self.terms)
-            if any(piece is not None for piece in pieces):
-                return self._evaluate_locally(block, pieces)
+        if self._dense_width == self.width:
+            splines = {i: local for i, term in enumerate(self.terms) if (local := Local.of(term, block))}
+            beside = self._unmerged_width - sum(self.terms[i].width - local.size for i, local in splines.items())
+            lookup = self._discrete.lookup(block) if self._discrete and self._discrete.pays(beside) else None
+            if splines or lookup:
+                return self._evaluate_compactly(block, splines, lookup)
         dense = np.empty((self._dense_width, block.n))
         wide, absorbed = [], []
         for index, term in enumerate(self.terms):
@@ -179,17 +199,32 @@ class Design:
                 self._write(index, block, dense[self.slices[index]])
         return Regressors(dense, sparse.vstack(wide, format="csr") if wide else None, tuple(absorbed))
 
-    def _evaluate_locally(self, block: Block, pieces: tuple[int | None, ...]) -> Regressors:
-        if (local := self._local.get(pieces)) is None:
-            local = self._local[pieces] = Local(self.terms, self.slices, pieces)
-        stored = np.empty((local.loadings.shape[1], block.n))
+    def _evaluate_compactly(self, block: Block, splines: dict[int, Local], lookup: Lookup | None) -> Regressors:
+        """Stored are a constant, the powers behind some `splines`, and the terms that are not looked up."""
+        merged = self._discrete.terms if self._discrete and lookup else ()
+        sizes = {
+            index: splines[index].size if index in splines else term.width
+            for index, term in enumerate(self.terms)
+            if term.factors and index not in merged
+        }
+        stored, start = np.empty((1 + sum(sizes.values()), block.n)), 1
+        loadings = np.zeros((self.width, len(stored) + (len(lookup.table) if lookup else 0)))
         stored[0] = 1
-        for index, (term, piece, rows) in enumerate(zip(self.terms, pieces, local.rows, strict=True)):
-            if piece is not None:
-                write_powers(term, block, stored[rows])
-            elif term.factors:
-                self._write(index, block, stored[rows])
-        return Regressors(stored, loadings=local.loadings)
+        for index, term in enumerate(self.terms):
+            if not term.factors:
+                loadings[self.slices[index], 0] = 1
+        for index in (*sizes, *merged):
+            span, size = self.slices[index], sizes.get(index, self.terms[index].width)
+            own = slice(start, start := start + size)
+            if index in splines:
+                splines[index].write(stored[own], loadings[span, 0], loadings[span, own])
+            else:
+                np.fill_diagonal(loadings[span, own], 1)
+                if index in sizes:
+                    self._write(index, block, stored[own])
+            if self._is_shifted[index] and (index in splines or index in merged):
+                loadings[span, 0] -= self.shift[span]
+        return Regressors(stored, loadings=loadings, lookups=(lookup,) if lookup else ())
 
     def _write(self, index: int, block: Block, out: Array) -> None:
         """A dense term's shifted columns."""

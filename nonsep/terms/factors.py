@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow
-from nonsep.terms.piecewise import Functions, Piecewise, Placed
+from nonsep.terms.piecewise import FEW_POINTS, Functions, Piecewise, Placed, Ramps
 
 
 class Factor(ABC):
@@ -142,15 +142,23 @@ class Expansion(Factor):
             return coef @ block[self]
         if self.lookup and self.lookup.codes in block:
             return self.lookup.combine(block, coef)
-        if isinstance(self.functions, Piecewise):
-            return self.functions.curve_at(coef, self.placed(block))
-        return self.functions.curve(coef, block[self.variable])
+        if not isinstance(self.functions, Piecewise):
+            return self.functions.curve(coef, block[self.variable])
+        if ramps := self.ramps(block):
+            constant, table = self.functions.on_ramps(ramps.pieces)
+            values: Array = (table @ coef) @ ramps.powers[: len(table)]
+            values += constant @ coef
+            return values
+        return self.functions.curve_at(coef, self.placed(block))
 
     def total(self, block: Block, weights: Array) -> Array:
         if self in block or not isinstance(self.functions, Piecewise):
             return super().total(block, weights)
         if self.lookup and self.lookup.codes in block:
             return self.lookup.total(block, weights)
+        if ramps := self.ramps(block):
+            constant, table = self.functions.on_ramps(ramps.pieces)
+            return np.asarray(weights.sum() * constant + (ramps.powers[: len(table)] @ weights) @ table)
         return self.functions.total_at(weights, self.placed(block))
 
     @cached_property
@@ -159,22 +167,35 @@ class Expansion(Factor):
 
     def placed(self, block: Block) -> Placed:
         """Among the knots. Bases with the same variable and knots share this."""
-        return block.remember(self._placing)
+        return block.remember(self._knots.placed, ("placed", self._knots.key))
+
+    def ramps(self, block: Block) -> Ramps | None:
+        """Likewise shared, if a block of many rows lies in few pieces. They may go on to higher powers than needed."""
+        if block.n <= FEW_POINTS:
+            return None
+        knots = self._knots
+        found = block.remember(knots.ramps, ("ramps", knots.key))
+        return found if found and (len(found.powers) == knots.degree or knots.functions.is_continuous) else None
 
     @cached_property
-    def _placing(self) -> _Placing:
+    def _knots(self) -> _Knots:
         assert isinstance(self.functions, Piecewise)
-        return _Placing(self.variable, self.functions.breaks.tobytes(), self.functions)
+        return _Knots(self.variable, self.functions)
 
 
-@dataclass(frozen=True)
-class _Placing:
-    variable: PerRow
-    breaks: bytes
-    functions: Piecewise = field(compare=False)
+class _Knots:
+    """A variable among some breakpoints. The `key` is the same for a cubic spline and for its derivative."""
 
-    def __call__(self, block: Block) -> Placed:
+    def __init__(self, variable: PerRow, functions: Piecewise) -> None:
+        self.variable, self.functions, self.degree = variable, functions, max(functions.degree, 3)
+        self.key = variable, functions.breaks.tobytes(), self.degree
+
+    def placed(self, block: Block) -> Placed:
         return self.functions.placed(block[self.variable])
+
+    def ramps(self, block: Block) -> Ramps | None:
+        pieces = self.functions.few_pieces(*block.ends(self.variable))
+        return pieces and self.functions.ramps(block[self.variable], pieces, self.degree)
 
 
 @dataclass(frozen=True, eq=False)

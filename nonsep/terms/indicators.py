@@ -32,8 +32,10 @@ class Indicators:
 
     def totals(self, by_row: Array) -> Array:
         """The sums in each level, for variables in the shape (variables, rows)."""
-        sums = [np.bincount(self.codes, self.scaled(own), self.size) for own in by_row]
-        return np.reshape(sums, (len(by_row), self.size))
+        sums = np.empty((len(by_row), self.size))
+        for total, own in zip(sums, by_row, strict=True):
+            total[:] = np.bincount(self.codes, self.scaled(own), self.size)
+        return sums
 
     def cross(self, other: Indicators) -> tuple[Array, Array, Array]:
         """The rows, columns and values of entries that add up to their cross-products."""

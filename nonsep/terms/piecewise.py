@@ -10,9 +10,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from nonsep._typing import Array
+from nonsep.tolerances import TIE
 
 CUBES_ACCURACY = 1e-10
 FEW_POINTS = 200  # for which plain bisection is the quickest
+FEW_PIECES = 4  # up to which ramps are quicker than placing each value
 
 
 class Functions(Protocol):
@@ -30,10 +32,20 @@ class Functions(Protocol):
 
 
 class Placed(NamedTuple):
-    """Each value's piece, or one number if they share it; and its distance from that piece's origin."""
+    """Each value's piece, and its distance from that piece's origin."""
 
-    piece: Array | int
+    piece: Array
     offset: Array
+
+
+class Ramps(NamedTuple):
+    """For values within some `pieces`: the distance that each has gone into each piece, then its square, and so on.
+
+    A continuous piecewise polynomial is linear in these `powers`, and unlike truncated powers they cancel no digits.
+    """
+
+    pieces: slice
+    powers: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,32 +90,55 @@ class Piecewise:
         count = len(self.breaks)
         return np.interp(np.linspace(0, count - 1, 5 * count), np.arange(count), self.breaks)
 
+    @property
+    def degree(self) -> int:
+        return len(self.coef) - 1
+
     @cached_property
-    def _ramps(self) -> tuple[Array, Array, Array, Array]:
-        origins = np.r_[self.breaks[0], self.breaks][:, None]
-        low = np.r_[-np.inf, np.zeros(len(self.breaks))][:, None]
-        high = np.r_[0.0, np.diff(self.breaks), np.inf][:, None]
-        loadings = np.vstack([self.coef[1:].reshape(-1, self.width), self.coef[0, :1]])
-        return origins, low, high, np.ascontiguousarray(loadings.T)
+    def is_continuous(self) -> bool:
+        lengths = self._lengths[:-1].ravel() ** np.arange(len(self.coef))[:, None]
+        parts = lengths[..., None] * self.coef[:, :-1]
+        return bool(np.abs(parts.sum(axis=0) - self.coef[0, 1:]).max() <= TIE * np.abs(parts).max())
+
+    @cached_property
+    def _origins(self) -> Array:
+        return np.concatenate([self.breaks[:1], self.breaks])
+
+    @cached_property
+    def _lengths(self) -> Array:
+        """From each piece's origin to its right end, as a column."""
+        return np.diff(self._origins, append=np.inf)[:, None]
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
-        """All functions at `x`, one row each. They must be continuous.
-
-        A continuous piecewise polynomial is a sum of powers of ramps, each clipped to one piece. That takes
-        a few vector operations and one matrix product, and unlike truncated powers it cancels no digits.
-        """
+        """All functions at `x`, one row each. They must be continuous."""
         if len(x) > 1000 and self._cubes and self.breaks[0] <= x.min() and x.max() <= self.breaks[-1]:
             return np.matmul(self._cubes[1], _cube_features(x, self._cubes[0]), out=out)
-        origins, low, high, loadings = self._ramps
-        pieces = len(origins)
-        ramps = np.empty((loadings.shape[1], len(x)))
-        ramps[-1] = 1
-        if len(self.coef) > 1:
-            first = np.subtract(x, origins, out=ramps[:pieces])
-            np.clip(first, low, high, out=first)
-            for start in range(pieces, len(ramps) - 1, pieces):
-                np.multiply(ramps[start - pieces : start], first, out=ramps[start : start + pieces])
-        return np.matmul(loadings, ramps, out=out)
+        pieces = slice(0, len(self._origins))
+        constant, table = self.on_ramps(pieces)
+        values: Array = np.matmul(table.T, self.ramps(x, pieces, self.degree).powers, out=out)
+        values += constant[:, None]
+        return values
+
+    def few_pieces(self, low: float, high: float) -> slice | None:
+        """The pieces that the values from `low` to `high` lie in, if there are few."""
+        first, last = self.breaks.searchsorted([low, high], "right").tolist()
+        return slice(first, last + 1) if low <= high and last - first < min(FEW_PIECES, len(self.breaks)) else None
+
+    def ramps(self, x: Array, pieces: slice, degree: int) -> Ramps:
+        count = pieces.stop - pieces.start
+        powers = np.empty((degree * count, len(x)))
+        if degree:
+            first = np.subtract(x, self._origins[pieces, None], out=powers[:count])
+            if count > 1:
+                np.maximum(first[1:], 0, out=first[1:])
+                np.minimum(first[:-1], self._lengths[pieces][:-1], out=first[:-1])
+            for start in range(count, len(powers), count):
+                np.multiply(powers[start - count : start], first, out=powers[start : start + count])
+        return Ramps(pieces, powers)
+
+    def on_ramps(self, pieces: slice) -> tuple[Array, Array]:
+        """Within those pieces, the functions are ``constant + powers.T @ table``."""
+        return self.coef[0, pieces.start], self.coef[1:, pieces].reshape(-1, self.coef.shape[2])
 
     @cached_property
     def _cubes(self) -> tuple[Array, Array] | None:
@@ -124,7 +159,7 @@ class Piecewise:
 
     def curve_at(self, weights: Array, placed: Placed) -> Array:
         (piece, offset), coef = placed, self.coef @ weights
-        value: Array = np.full(offset.shape, coef[-1].take(piece, mode="wrap"))
+        value: Array = np.asarray(coef[-1].take(piece, mode="wrap"))
         for row in coef[-2::-1]:
             value *= offset
             value += row.take(piece, mode="wrap")
@@ -135,23 +170,17 @@ class Piecewise:
         (piece, offset), total = placed, np.zeros(self.width)
         for degree, coef in enumerate(self.coef):
             weights = weights * offset if degree else weights
-            total += (
-                weights.sum() * coef[piece] if isinstance(piece, int) else np.bincount(piece, weights, len(coef)) @ coef
-            )
+            total += np.bincount(piece, weights, len(coef)) @ coef
         return total
 
+    def pieces_of(self, x: Array) -> Array:
+        if x.size > FEW_POINTS and x.ndim == 1 and len(self.breaks) <= 48:  # counting is faster than bisection
+            return np.asarray((x >= self.breaks[:, None]).view(np.uint8).sum(axis=0, dtype=np.uint8))
+        return np.searchsorted(self.breaks, x, side="right")
+
     def placed(self, x: Array) -> Placed:
-        origins = self._ramps[0].ravel()
-        first, last = (
-            self.breaks.searchsorted([x.min(), x.max()], "right").tolist() if x.size > FEW_POINTS else (0, np.inf)
-        )
-        if first == last < len(self.breaks):  # NaN is beyond every break
-            return Placed(first, x - origins[first])
-        if last - first <= 48 and x.ndim == 1 and first < len(self.breaks):  # counting is faster than bisection
-            piece = (x >= self.breaks[first:last, None]).sum(axis=0, dtype=np.uint8).astype(np.intp) + first
-        else:
-            piece = np.searchsorted(self.breaks, x, side="right")
-        return Placed(piece, x - origins.take(piece, mode="wrap"))  # which only spares NumPy a check of the bounds
+        piece = self.pieces_of(x).astype(np.intp, copy=False)
+        return Placed(piece, x - self._origins.take(piece, mode="wrap"))  # which spares NumPy a check of the bounds
 
     @cached_property
     def derivative(self) -> Piecewise:

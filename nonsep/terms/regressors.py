@@ -8,30 +8,37 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.sparse import csr_array, vstack
 
 from nonsep._typing import Array, Matrix
 from nonsep.terms.indicators import Bordered, Indicators
+from nonsep.terms.lookups import Lookup
 
-FEW_COLUMNS = 15
+FEW_ENTRIES = 900  # of a product that is quickest in chunks
+CHUNK = 1_000_000  # multiplications, up to which OpenBLAS does not first copy its operands
 
 
 @dataclass(frozen=True, eq=False)
 class Regressors:
     """X for a block, transposed to the shape (variables, rows): the dense variables, the sparse, then the absorbed.
 
-    The dense ones are those that are `stored`, or with `loadings`, combinations of them. It then has no others.
+    The dense ones are those that are `stored`. With `loadings`, they are combinations of those and of the columns of
+    any `lookups`, and there are no others.
     """
 
     stored: Array
     sparse: Any = None
     absorbed: tuple[Indicators, ...] = ()
     loadings: Array | None = None
+    lookups: tuple[Lookup, ...] = ()
 
     @cached_property
     def dense(self) -> Array:
-        return self._loaded(self.stored)
+        return self._loaded(self._unloaded)
+
+    def dense_sums(self, starts: Array) -> Array:
+        """Those of the dense variables, over the runs of rows that begin at `starts`."""
+        return self._loaded(np.add.reduceat(self._unloaded, starts, axis=1))
 
     @property
     def width(self) -> int:
@@ -43,9 +50,8 @@ class Regressors:
         if self.sparse is not None:
             own = self.sparse.tocsr()
             scaled = csr_array((own.data * factor[own.indices], own.indices, own.indptr), own.shape)
-        return Regressors(
-            self.stored * factor, scaled, tuple(own.times(factor) for own in self.absorbed), self.loadings
-        )
+        absorbed, lookups = [own.times(factor) for own in self.absorbed], [own.times(factor) for own in self.lookups]
+        return Regressors(self.stored * factor, scaled, tuple(absorbed), self.loadings, tuple(lookups))
 
     def __abs__(self) -> Regressors:
         absorbed = tuple(own if own.values is None else own.times(np.sign(own.values)) for own in self.absorbed)
@@ -54,7 +60,7 @@ class Regressors:
     def combine(self, coef: Array) -> Array:
         """``X @ coef`` for each vector along the last axis of `coef`."""
         if self.loadings is not None:
-            return np.asarray(coef[..., : self.width] @ self.loadings @ self.stored)
+            return self._combine_unloaded(coef[..., : len(self.loadings)] @ self.loadings)
         split = len(self.dense)
         value: Array = coef[..., :split] @ self.dense
         if self.sparse is not None:
@@ -66,7 +72,10 @@ class Regressors:
     def total(self, weights: Array) -> Array:
         """``X.T @ weights``, for weights of the shape (rows,) or (rows, k)."""
         if self.is_dense:
-            return self._loaded(self.stored @ weights)
+            totals = self.stored @ weights
+            for own in self.lookups:
+                totals = np.concatenate([totals, own.products(np.atleast_2d(weights.T)).reshape(-1, *totals.shape[1:])])
+            return self._loaded(totals)
         by_level = [
             own.totals(np.atleast_2d(weights.T)).T.reshape(own.size, *weights.shape[1:]) for own in self.absorbed
         ]
@@ -75,7 +84,7 @@ class Regressors:
     def cross(self, other: Regressors) -> Matrix:
         """``X.T @ Z``. It is `Bordered` if both have absorbed columns."""
         if self.is_dense and other.is_dense:
-            return self._loaded(other._loaded(_products(other.stored, self.stored)).T)
+            return self._loaded(other._loaded(other._cross_unloaded(self)).T)
         if self.sparse is None and other.sparse is None:
             top = self.dense @ other.dense.T
         else:
@@ -99,14 +108,6 @@ class Regressors:
         assert not self.absorbed
         return Regressors(self.dense.take(rows, axis=1), None if self.sparse is None else self.sparse[:, rows])
 
-    def rows(self, positions: Array) -> Array:
-        """Some of the variables."""
-        if self.loadings is None:
-            return self.toarray()[positions] if positions.max() >= len(self.stored) else self.stored[positions]
-        used = self.loadings[positions].any(axis=0)
-        table = self.loadings[np.ix_(positions, used)]
-        return self.stored[used] if np.array_equal(table, np.eye(len(table))) else table @ self.stored[used]
-
     def toarray(self) -> Array:
         assert not self.absorbed
         return self.dense if self.sparse is None else np.vstack([self.dense, self.sparse.toarray()])
@@ -117,6 +118,39 @@ class Regressors:
 
     def _loaded(self, of_stored: Array) -> Array:
         return of_stored if self.loadings is None else self.loadings @ of_stored
+
+    @property
+    def _unloaded(self) -> Array:
+        return np.vstack([self.stored, *(own.columns() for own in self.lookups)]) if self.lookups else self.stored
+
+    @property
+    def _spans(self) -> list[slice]:
+        """Where the stored variables are among those that are loaded, and then each lookup's."""
+        spans = [slice(0, len(self.stored))]
+        for own in self.lookups:
+            spans.append(slice(spans[-1].stop, spans[-1].stop + len(own.table)))
+        return spans
+
+    def _combine_unloaded(self, coef: Array) -> Array:
+        first, *spans = self._spans
+        value: Array = coef[..., first] @ self.stored
+        for own, span in zip(self.lookups, spans, strict=True):
+            value += own.combine(coef[..., span])
+        return value
+
+    def _cross_unloaded(self, other: Regressors) -> Array:
+        if not self.lookups and not other.lookups:
+            return _products(self.stored, other.stored)
+        rows, columns = self._spans, other._spans
+        cross = np.empty((rows[-1].stop, columns[-1].stop))
+        cross[rows[0], columns[0]] = _products(self.stored, other.stored)
+        for i, own in enumerate(self.lookups, 1):
+            cross[rows[i], columns[0]] = own.products(other.stored)
+            for j, its in enumerate(other.lookups, 1):
+                cross[rows[i], columns[j]] = cross[rows[j], columns[i]].T if other is self and j < i else own.cross(its)
+        for j, its in enumerate(other.lookups, 1):
+            cross[rows[0], columns[j]] = (cross[rows[j], columns[0]] if other is self else its.products(self.stored)).T
+        return cross
 
     @property
     def parts(self) -> list[Any]:
@@ -155,7 +189,8 @@ def stack(groups: Sequence[Regressors], factors: Sequence[Array]) -> tuple[Regre
     for part, factor, end in zip(parts, factors, ends, strict=True):
         np.multiply(part, factor, out=dense[end - len(part) : end])
     if is_dense:
-        stacked = Regressors(dense, loadings=_stacked_loadings(groups))
+        lookups = tuple(own.times(f) for group, f in zip(groups, factors, strict=True) for own in group.lookups)
+        stacked = Regressors(dense, loadings=_stacked_loadings(groups), lookups=lookups)
         return stacked, np.arange(stacked.width)
     wide = [g.sparse.multiply(f[None, :]) for g, f in zip(groups, factors, strict=True) if g.sparse is not None]
     is_sparse = np.concatenate([np.arange(group.width) >= len(group.dense) for group in groups])
@@ -166,12 +201,26 @@ def _stacked_loadings(groups: Sequence[Regressors]) -> Array | None:
     if all(group.loadings is None for group in groups):
         return None
     tables = [np.eye(len(group.stored)) if group.loadings is None else group.loadings for group in groups]
-    return np.asarray(block_diag(*tables))
+    loadings = np.zeros((sum(len(table) for table in tables), sum(table.shape[1] for table in tables)))
+    row, stored, looked_up = 0, 0, sum(len(group.stored) for group in groups)
+    for group, table in zip(groups, tables, strict=True):
+        rows, count = slice(row, row := row + len(table)), len(group.stored)
+        loadings[rows, stored : (stored := stored + count)] = table[:, :count]
+        loadings[rows, looked_up : (looked_up := looked_up + table.shape[1] - count)] = table[:, count:]
+    return loadings
 
 
 def _products(a: Array, b: Array) -> Array:
-    """``a @ b.T``. BLAS's routine for a matrix with itself is the slower one when that has few rows."""
-    return a @ (b.copy() if a is b and 1 < len(a) <= FEW_COLUMNS else b).T
+    """``a @ b.T``. With few variables, BLAS is quickest on chunks of the rows, and if it sees no symmetry."""
+    if len(a) * len(b) > FEW_ENTRIES or min(len(a), len(b)) < 2:
+        return a @ b.T
+    if a is b:
+        return np.concatenate([a[:1] @ a.T, _products(a[1:], a)])
+    size = CHUNK // (len(a) * len(b))
+    total: Array = a[:, :size] @ b[:, :size].T
+    for start in range(size, a.shape[1], size):
+        total += a[:, start : start + size] @ b[:, start : start + size].T
+    return total
 
 
 def kronecker(parts: Sequence[Array]) -> Array:

@@ -69,11 +69,15 @@ class Term:
         """Its dense columns, in the shape (width, rows)."""
         return kronecker([block[factor] for factor in self.factors]) if self.factors else np.ones((1, block.n))
 
+    def multiplier(self, block: Block) -> Array | None:
+        """The product of the factors after the first, which must be single columns; or None if it has no more."""
+        return kronecker([block[factor] for factor in self.factors[1:]])[0] if len(self.factors) > 1 else None
+
     def indicators(self, block: Block) -> Indicators:
         """The columns of an absorbed term."""
-        levels, *rest = self.factors
+        levels = self.factors[0]
         assert isinstance(levels, Levels)
-        return Indicators(block[levels.codes], self.width, Term("", tuple(rest)).columns(block)[0] if rest else None)
+        return Indicators(block[levels.codes], self.width, self.multiplier(block))
 
     def sparse_columns(self, block: Block) -> Any:
         parts: list[Any] = [
@@ -99,8 +103,8 @@ class Term:
         """``columns @ weights``, without forming the columns of a spline."""
         if not self.factors or self.factors[0].width < self.width:
             return self.columns(block) @ weights
-        first, *rest = self.factors
-        return first.total(block, weights * Term("", tuple(rest)).columns(block)[0] if rest else weights)
+        multiplier = self.multiplier(block)
+        return self.factors[0].total(block, weights if multiplier is None else weights * multiplier)
 
     def combine(self, block: Block, coef: Array) -> Array:
         """Its part in the fitted values, without forming its columns if that can be avoided."""

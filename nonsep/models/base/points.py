@@ -80,14 +80,14 @@ def index_of(points: Frame) -> pd.Index:
     return pd.Index(values, name=name)
 
 
-def default_points(x: Array, name: str, step: float = 0.0) -> Array:
+def default_points(column: Column, name: str, step: float = 0.0) -> Array:
     """The observed values if they are few, or else a grid over the bulk of them; x + step stays in the data."""
-    slack, x = SLACK * abs(step), x[~np.isnan(x)]
-    low, high = x.min() - min(step, 0.0), x.max() - max(step, 0.0)
+    slack, x = SLACK * abs(step), column.values[~column.missing] if column.missing.any() else column.values
+    low, high = column.ordered[0] - min(step, 0.0), column.ordered[-1] - max(step, 0.0)
     if (distinct := few_values(x)) is not None:
         points: Array = distinct[(distinct >= low - slack) & (distinct <= high + slack)]
     else:
-        inner = np.quantile(x, [0.025, 0.975])
+        inner = column.quantiles([0.025, 0.975])
         start, stop = max(low, inner[0]), min(high, inner[1])
         points = np.linspace(start, stop, GRID if start < stop else 0)
         if len(points) and stop - start >= GRID - 1 and (x[:1000] == np.round(x[:1000])).all():
@@ -111,9 +111,9 @@ def nudge(direction: Mapping[str, float], sample: Frame, at: Mapping[str, Array]
     """The multiple of a direction over which to take a central difference: small, even beside a small value."""
     sample, sizes = sample.preview, []
     for name, step in direction.items():
-        x = sample.columns[name].values[~sample.columns[name].missing]
-        room = np.minimum(x.std(), np.abs(at[name])) if x.min() > 0 else x.std()
-        sizes.append(NUDGE * np.maximum(room, LEAST_ROOM * x.std()) / abs(step))
+        column = sample.columns[name]
+        room = np.minimum(column.spread, np.abs(at[name])) if column.ordered[0] > 0 else column.spread
+        sizes.append(NUDGE * np.maximum(room, LEAST_ROOM * column.spread) / abs(step))
     return np.min(np.broadcast_arrays(*sizes), axis=0)
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from nonsep._typing import Array
 from nonsep.data.block import OUTCOME, Block
 from nonsep.data.columns import few_values
+from nonsep.data.dataset import Dataset
 from nonsep.errors import NonsepError, listing
 from nonsep.formula.terms import ParsedTerm, spline_term
 from nonsep.formula.tokens import Expr
@@ -103,7 +104,7 @@ class _Checks:
 
     def spread(self) -> Finding | None:
         """Whether |v| moves with the first stage's terms; and whether, given them, it is curved in a variable."""
-        data, second, pvalues, tested = self.fit.data, self.fit.second, [], []
+        data, second, pvalues, tested = self._first_data, self.fit.second, [], []
         for stage in self.fit.stages:
             if few_values(data.preview.collect(stage.regression.outcome), 2) is not None:
                 continue
@@ -214,8 +215,14 @@ class _Checks:
         )
 
     def _curvature(self, stage: FirstStage, equation: Equation) -> list[tuple[Expr, float]]:
-        splines = findings.linear_variables(stage.spec, self.fit.data)
-        return list(zip(splines, added_pvalues(equation, list(splines.values()), self.fit.data), strict=True))
+        splines = findings.linear_variables(stage.spec, self._first_data)
+        return list(zip(splines, added_pvalues(equation, list(splines.values()), self._first_data), strict=True))
+
+    @property
+    def _first_data(self) -> Dataset:
+        """Which are not cut up by the outcome's knots."""
+        assert self.fit.first
+        return self.fit.first.data
 
     def _is_control(self, variable: Expr) -> bool:
         return any(term.factors == (variable,) and not term.smooth for term in self.fit.terms)

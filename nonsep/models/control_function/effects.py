@@ -49,7 +49,7 @@ def average_effect(
 ) -> Quantity:
     """`quiet` leaves out the warning for a step that takes people beyond the data."""
     names = [of] if of is not None else fit.endogenous_columns or [fit.default_regressor()]
-    sample, moves, notes = fit.sample.frame.preview, {}, []
+    sample, moves, slopes, notes = fit.sample.frame.preview, {}, [], []
     for name in (numeric_regressor(fit, name) for name in names):
         x = sample.columns[name].values
         if step is not None:
@@ -64,10 +64,11 @@ def average_effect(
             h = float(nudge({name: 1.0}, sample, {name: x.min()}))
             require_slope(fit.spec, sample, name, h)
             moves[name] = [Move(0.5 / h, own=1, shift=h), Move(-0.5 / h, own=1, shift=-h)]
+            slopes.append(name)
     title = "Average derivative" if step is None else f"Average effect of a step of {step:g}"
     index, shown = pd.Index(names), Presentation("Average effect", title, tuple(notes))
     if not (family := family_on(fit, scale)):
-        return of_index(fit, partial(at_own_values, fit, moves), index, shown)
+        return of_index(fit, partial(at_own_values, fit, moves, slopes=slopes), index, shown)
     weights = [np.array([own[k].weight for own in moves.values()]) for k in (0, 1)]
     each = [{name: [own[k]._replace(weight=1.0)] for name, own in moves.items()} for k in (0, 1)]
     return of_means(fit, family, weights, [partial(at_own_values, fit, own, whole=True) for own in each], index, shown)

@@ -182,11 +182,11 @@ class ControlFunctionFit(GAMFit):
 
     @property
     def footer(self) -> dict[str, Any]:
-        return super().footer | (strength_footer(self.first.diagnostics, self.sampling) if self.first else {})
+        return super().footer | (strength_footer(self.first.strength, self.sampling) if self.first else {})
 
     @property
     def footer_notes(self) -> tuple[str, ...]:
-        return (strength_footer_note(self.first.diagnostics, self.sampling),) if self.first else ()
+        return (strength_footer_note(self.first.strength, self.sampling),) if self.first else ()
 
     @property
     def inputs(self) -> Iterable[str]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from nonsep._typing import Array
-from nonsep.data.columns import few_values
+from nonsep.data.columns import Column, few_values, quantiles_of_sorted
 from nonsep.errors import NonsepError, NonsepWarning
 from nonsep.inference.quantity import Kind, Quantity
 from nonsep.models.control_function import effects
@@ -66,23 +66,27 @@ def _effects_of(fit: ControlFunctionFit, name: str, at_quartiles: bool) -> dict[
     if not column.is_numeric or few_values(column.values, 2) is not None:
         return {f"{name}: average effect": effects.average_effect(fit, None, name)}
     x = column.values
-    whole = bool((x == np.round(x)).all())
+    whole = all((own == np.round(own)).all() for own in (x[:1000], x))
     found = {}
     unit = f"{name} + 1" if whole else f"slope in {name}"
     own = [term for term in fit.spec.terms if name in term.inputs]
     found[f"Average, {unit}"] = effects.average_effect(fit, 1.0 if whole else None, name, quiet=True)
     is_linear = not fit.family and len(own) == 1 and own[0].labels == (name,)
     if at_quartiles and not is_linear:
-        at = _quartiles(x, fit.sampling.rows.preview.weights, whole)
+        at = _quartiles(column, fit.sampling.rows.preview.weights, whole)
         found[f"ATE at {name} = {{}}"] = ate(fit, at, 1, name, not whole)
         if fit.sorting_terms:
             found[f"SATE at {name} = {{}}"] = effects.sate(fit, at, 1, name, not whole)
     return found
 
 
-def _quartiles(x: Array, weights: Array, whole: bool) -> Array:
+def _quartiles(column: Column, weights: Array, whole: bool) -> Array:
     """Rounded to numbers that read well."""
-    quartiles = weighted_quantiles(x, weights, QUARTILES)
+    x = column.values
+    if weights.min() == weights.max():
+        quartiles = quantiles_of_sorted(column.ordered, len(x) * np.array(QUARTILES) - 0.5)
+    else:
+        quartiles = weighted_quantiles(x, weights, QUARTILES)
     if whole:
         return np.unique(np.minimum(np.round(quartiles), x.max() - 1))
     rounded: Array = np.round(quartiles, 1 - int(np.floor(np.log10(np.ptp(quartiles) or x.std()))))

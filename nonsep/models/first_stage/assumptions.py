@@ -19,18 +19,16 @@ def instrument_checks(
     fit: Fit[Any], first: FirstStages, compared: Compared | None, if_weak: str, if_many: str
 ) -> Checks:
     """`compared` is None for an estimator that many instruments do not bias. The last two are remedies."""
-    diagnostics, critical = first.diagnostics, first.critical
+    critical = first.critical
 
     def strength() -> Finding:
-        f = diagnostics[["f_effective", "f_conditional"] if len(critical) > 1 else ["f_effective"]].min(axis=1)
-        name = min(critical, key=lambda name: f[name] / critical[name])
-        return findings.strength(name, f[name], critical[name], if_weak)
+        name = min(critical, key=lambda name: first.least_f(name) / critical[name])
+        return findings.strength(name, first.least_f(name), critical[name], if_weak)
 
     def many() -> Finding | None:
         if compared is None:
             return None
-        weakest = int(diagnostics["f_effective"].argmin())
-        row, stage = diagnostics.iloc[weakest], first.stages[weakest]
+        row, stage = min(zip(first.strength.values(), first.stages, strict=True), key=lambda own: own[0]["f_effective"])
         remedy = findings.leave_out_advice(stage.spec, stage.excluded) or if_many
         return findings.many_instruments(int(row["instruments"]), row["f_effective"], lambda: compared(stage), remedy)
 

@@ -16,7 +16,7 @@ from nonsep.inference.resampling import Job, PairsJob, Resampler
 from nonsep.inference.uncertainty import Linearized
 from nonsep.models.base.fit import Fit, Label
 from nonsep.models.first_stage.stages import FirstStage, FirstStages
-from nonsep.models.first_stage.strength import strength_footer, strength_footer_note
+from nonsep.models.first_stage.strength import Strength, strength_footer, strength_footer_note
 from nonsep.models.gam.fit import GAMFit
 from nonsep.stages.redundancy import redundancy_notes
 from nonsep.stages.regression import RegressionParameters
@@ -24,7 +24,7 @@ from nonsep.stages.regression import RegressionParameters
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FirstStageFit(GAMFit):
-    diagnostics: pd.DataFrame
+    strength: Strength
 
     @classmethod
     def of(
@@ -51,16 +51,20 @@ class FirstStageFit(GAMFit):
             spec=stage.spec,
             regression=regression,
             sizes=first.sizes,
-            diagnostics=first.diagnostics.loc[[name]],
+            strength={name: first.strength[name]},
         )
 
     @property
+    def diagnostics(self) -> pd.DataFrame:
+        return pd.DataFrame.from_dict(dict(self.strength), "index")
+
+    @property
     def footer(self) -> dict[str, Any]:
-        return super().footer | strength_footer(self.diagnostics, self.sampling)
+        return super().footer | strength_footer(self.strength, self.sampling)
 
     @property
     def footer_notes(self) -> tuple[str, ...]:
-        return (strength_footer_note(self.diagnostics, self.sampling),)
+        return (strength_footer_note(self.strength, self.sampling),)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

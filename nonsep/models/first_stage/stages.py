@@ -17,12 +17,14 @@ from nonsep.data.columns import few_values
 from nonsep.data.dataset import Dataset
 from nonsep.data.frame import Frame
 from nonsep.errors import Alarm, Caution, DataError, IdentificationError, listing
+from nonsep.formula.smooths import distinct_values
 from nonsep.formula.spec import DesignSpec
 from nonsep.formula.terms import ParsedTerm
 from nonsep.formula.variables import Variable
 from nonsep.formula.vocabulary import Vocabulary
 from nonsep.inference.sampling import Sampling
 from nonsep.models.first_stage.endogenous import Endogenous
+from nonsep.models.first_stage.strength import Strength
 from nonsep.solvers.families import Binomial
 from nonsep.solvers.linalg import independent_columns
 from nonsep.stages.covariate_index import CovariateIndex
@@ -112,7 +114,7 @@ class FirstStages:
     stages: tuple[FirstStage, ...]
     data: Dataset
     pooled: Instruments
-    diagnostics: pd.DataFrame
+    strength: Strength
     redundant: tuple[Endogenous, ...]  # whose residuals are combinations of the others'
     notes: tuple[str, ...]
     critical: dict[str, float]  # what each regressor's effective F should exceed
@@ -120,19 +122,27 @@ class FirstStages:
 
     @cached_property
     def glimpses(self) -> dict[str, Array]:
-        """Of each control, for its knots."""
-        return {stage.control: self.data.glimpse(stage.control) for stage in self.stages}
+        """Of each control's distinct values, in order, for its knots."""
+        return {stage.control: distinct_values(self.data.glimpse(stage.control)) for stage in self.stages}
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        return pd.DataFrame.from_dict(dict(self.strength), "index")
+
+    def least_f(self, name: str) -> float:
+        """A regressor's effective F, or with several regressors its conditional F, if that is lower."""
+        row = self.strength[name]
+        return float(np.fmin(row["f_effective"], row["f_conditional"] if len(self.stages) > 1 else np.nan))
 
     @property
     def is_weak(self) -> bool:
         """Whether some F is below its critical value."""
-        f = self.diagnostics[["f_effective", "f_conditional"] if len(self.stages) > 1 else ["f_effective"]].min(axis=1)
-        return any(f[name] < critical for name, critical in self.critical.items())
+        return any(self.least_f(name) < critical for name, critical in self.critical.items())
 
     def weakness(self, advice: str = "") -> list[str]:
         """A warning for each regressor whose instruments are plainly weak."""
         notes: list[str] = []
-        for name, row in self.diagnostics.iterrows():
+        for name, row in self.strength.items():
             kind = "effective" if row["f_effective"] < WEAK or len(self.stages) == 1 else "conditional"
             if (f := row[f"f_{kind}"]) < WEAK:
                 text = (
@@ -169,7 +179,7 @@ def fit_first_stages(
         _check_alone(stage, pooled, data)
         rows[stage.regressor.expr.label] = pooled.alone(stage.regression, data, sampling)
     critical = {name: row.pop("critical") for name, row in rows.items()}
-    diagnostics, notes = pd.DataFrame.from_dict(rows, "index"), []
+    notes = []
     for i, stage in enumerate(stages if kind == "scaled" else ()):
         design = Design.centred((term for term in stage.design.terms if not term.is_absorbed), data)
         scale = Scale.of(design, data, Size.of(stage.key, data), method)
@@ -199,20 +209,19 @@ def fit_first_stages(
                 "not move its regressor; to use them all, write '| x1 + x2 ~ z1 + z2'."
             )
         pooled = Instruments.of(shared, spec.excluded, data)
-        _check_jointly(diagnostics, pooled)
-        notes += _omitted_instruments(diagnostics, pooled)
+        _check_jointly(rows, pooled)
+        notes += _omitted_instruments(rows, pooled)
 
-    diagnostics["f_conditional"] = [pooled.conditional_f(j) for j in range(len(stages))]
-    diagnostics["cragg_donald"] = pooled.cragg_donald
-    for size, value in critical_values(len(stages), pooled.count).items():
-        diagnostics[f"stock_yogo_{size}"] = value
+    joint = {f"stock_yogo_{size}": value for size, value in critical_values(len(stages), pooled.count).items()}
+    for j, row in enumerate(rows.values()):
+        row.update(f_conditional=pooled.conditional_f(j), cragg_donald=pooled.cragg_donald, **joint)
     redundant = tuple(compress(endogenous, ~independent_columns(pooled.residual_products)))
     notes += [
         f"The residual of {e.expr.label} is a combination of the other residuals, so its control functions were "
         "dropped."
         for e in redundant
     ]
-    return FirstStages(tuple(stages), data, pooled, diagnostics, redundant, tuple(notes), critical, sizes)
+    return FirstStages(tuple(stages), data, pooled, rows, redundant, tuple(notes), critical, sizes)
 
 
 def _arrays(variable: Variable, spec: DesignSpec, frame: Frame) -> dict[PerRow, Array]:
@@ -247,25 +256,27 @@ def _check_alone(stage: FirstStage, instruments: Instruments, data: Dataset) -> 
         raise IdentificationError(f"The instruments for {name} ({terms}) do not move it at all. Find ones that do.")
 
 
-def _check_jointly(diagnostics: pd.DataFrame, pooled: Instruments) -> None:
-    names, count = listing(diagnostics.index), len(diagnostics)
+def _check_jointly(strength: Strength, pooled: Instruments) -> None:
+    names, count = listing(strength), len(strength)
     if pooled.count < count:
         raise IdentificationError(
             f"{count} endogenous regressors ({names}) need at least {count} excluded instruments, and there "
             f"{'is' if pooled.count == 1 else 'are'} {pooled.count}. Add instruments."
         )
     exactly = not independent_columns(pooled.effects.T @ pooled.effects).all()
-    if exactly or ((diagnostics["f_stat"] > WEAK).all() and pooled.underidentification_pvalue > CLEAR):
+    if exactly or (
+        all(row["f_stat"] > WEAK for row in strength.values()) and pooled.underidentification_pvalue > CLEAR
+    ):
         raise IdentificationError(
             f"The instruments move {names} in one direction only, so their effects cannot be told apart. Add an "
             "instrument that moves one of them relative to the others."
         )
 
 
-def _omitted_instruments(diagnostics: pd.DataFrame, pooled: Instruments) -> list[str]:
+def _omitted_instruments(strength: Strength, pooled: Instruments) -> list[str]:
     """Warn where another regressor's instruments move one whose first stage leaves them out."""
     notes: list[str] = []
-    for j, (name, row) in enumerate(diagnostics.iterrows()):
+    for j, (name, row) in enumerate(strength.items()):
         unexplained = pooled.residual_products[j, j]
         by_own = (unexplained + np.sum(pooled.effects[:, j] ** 2)) * (1 - row["partial_rsquared"])
         if not (extra := pooled.count - row["instruments"]):

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from nonsep.inference.sampling import Sampling
 from nonsep.report.cells import Section, count, number
+
+Strength = Mapping[str, Mapping[str, float]]  # the statistics of each regressor
 
 
 def strength_section(diagnostics: pd.DataFrame) -> Section:
@@ -36,15 +40,15 @@ def stock_yogo_note(diagnostics: pd.DataFrame) -> list[str]:
     ]
 
 
-def strength_footer(diagnostics: pd.DataFrame, sampling: Sampling) -> dict[str, float]:
+def strength_footer(strength: Strength, sampling: Sampling) -> dict[str, float]:
     """The F that matches the covariance, for the weakest regressor. With several, it is at most the conditional F."""
     columns = ["f_stat" if sampling.cov_type == "nonrobust" else "f_effective"]
-    if len(diagnostics) > 1:
+    if len(strength) > 1:
         columns.append("f_conditional")
-    return {"First-stage F": float(diagnostics[columns].to_numpy().min())}
+    return {"First-stage F": float(np.min([row[column] for row in strength.values() for column in columns]))}
 
 
-def strength_footer_note(diagnostics: pd.DataFrame, sampling: Sampling) -> str:
+def strength_footer_note(strength: Strength, sampling: Sampling) -> str:
     kind = "the classical one" if sampling.cov_type == "nonrobust" else "Montiel Olea and Pflueger's effective F"
-    several = ", or the conditional F if lower, for the weakest regressor" if len(diagnostics) > 1 else ""
+    several = ", or the conditional F if lower, for the weakest regressor" if len(strength) > 1 else ""
     return f"The first-stage F is {kind}{several}."

@@ -11,7 +11,7 @@ import numpy as np
 
 from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow
-from nonsep.data.columns import few_values
+from nonsep.data.columns import Column, few_values
 from nonsep.data.dataset import Dataset, Reader
 from nonsep.data.frame import Frame
 from nonsep.data.sample import Sample
@@ -77,7 +77,10 @@ def given(names: Sequence[str], sample: Sample, points: Frame) -> Conditioning:
     columns = partial(_columns, names)
     previewed, at = columns(sample.frame.preview), columns(points)
     by_cell = _by_cell(columns, previewed, at, sample)
-    return replace(by_cell or _by_spline(columns, previewed, at, sample.n), name=(*names, bool(by_cell)))
+    return replace(
+        by_cell or _by_spline(columns, [sample.frame.preview.columns[name] for name in names], at, sample.n),
+        name=(*names, bool(by_cell)),
+    )
 
 
 def _columns(names: Sequence[str], frame: Frame) -> list[Array]:
@@ -109,13 +112,13 @@ def _by_cell(
     )
 
 
-def _by_spline(columns: _Columns, sample: Sequence[Array], points: Sequence[Array], n: int) -> Conditioning:
+def _by_spline(columns: _Columns, sample: Sequence[Column], points: Sequence[Array], n: int) -> Conditioning:
     """A spline in each variable, and their pairwise products."""
     size = int(np.clip(1.3 * n**0.2, 4, 12))
     names: list[PerRow] = [f"<given {i}>" for i in range(len(sample))]
     splines, centred = [], []
-    for name, x in zip(names, sample, strict=True):
-        distinct = np.unique(x)
+    for name, x in zip(names, (column.ordered for column in sample), strict=True):
+        distinct = x[np.concatenate([[True], x[1:] != x[:-1]])]
         splines.append(Expansion(name, cubic_regression(quantile_knots(distinct, min(size, len(distinct)))).functions))
         centred.append(_less(name, float(x.mean())))
     basis = Design([*(Term("", (s,)) for s in splines), *(Term("", pair) for pair in combinations(centred, 2))])

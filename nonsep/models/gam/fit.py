@@ -40,6 +40,7 @@ from nonsep.terms.design import Design
 from nonsep.terms.term import Term
 from nonsep.tolerances import TINY
 
+UNEXPLAINED = 0.01  # the share of the variance from which cross-products give the residuals' without loss
 SPANNED = 1e-6  # the largest residual of a constant that the terms span
 
 
@@ -143,6 +144,10 @@ class GAMFit(PredictingFit[RegressionParameters]):
         """Of the residuals, with weights of mean one; or with a family, the mean deviance."""
         if isinstance(self.regression, GLM):
             return float(self.data.mean(self.regression.at.deviance))
+        fit = self.regression.fit
+        squares = fit.residual_variance * self.df_resid
+        if squares > UNEXPLAINED * fit.moments.yy and self.df_resid > 1 and not fit.moments.effects:
+            return squares / self.data.total_weight
         return float(self.data.mean(lambda block: self.regression.residual(block) ** 2))
 
     @property

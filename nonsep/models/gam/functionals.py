@@ -20,6 +20,7 @@ from nonsep.data.dataset import Dataset, Weights
 from nonsep.data.frame import Frame
 from nonsep.formula.groups import GroupPart
 from nonsep.formula.spec import BasisPart, DesignSpec, Part, TermSpec, part_columns
+from nonsep.formula.variables import Variable
 from nonsep.inference.influence import Means
 from nonsep.inference.uncertainty import Linearized
 from nonsep.models.base.points import broadcast
@@ -109,16 +110,16 @@ class Effect:
         fitted = coef @ means.coef.T
 
         def deviations(block: Block) -> Array:
-            h = basis.regressors(block)
-            return kronecker([h.dense, np.array([rest.predict(block, own) for own in coef]) - h.combine(fitted)])
+            return np.asarray(
+                np.array([rest.predict(block, own) for own in coef]) - basis.regressors(block).combine(fitted)
+            )
 
         def slopes(block: Block) -> dict[int, Array]:
-            h = basis.regressors(block).dense
-            own = {key: kronecker([h, np.array([rest.slope(block, key, c) for c in coef])]) for key in self._residuals}
+            own = {key: np.array([rest.slope(block, key, c) for c in coef]) for key in self._residuals}
             return fit.regression.chain(block, own)
 
         def of_sums() -> Linearized:
-            own = Means(deviations, slopes if self._residuals else None, on_own_data=True)
+            own = Means(deviations, slopes if self._residuals else None, on_own_data=True, basis=basis)
             return fit.influence.of_means(self._data, own, np.eye(basis.width * len(coef)))
 
         loading = kronecker([(self.conditioning.at @ means.bread).T, multipliers.T]).T
@@ -190,25 +191,43 @@ def at_points(
     return Effect.of(fit, direct, averaged, over)
 
 
-def at_own_values(fit: GAMFit, moves: Mapping[str, Sequence[Move]], terms: Terms, whole: bool = False) -> Effect:
+def at_own_values(
+    fit: GAMFit, moves: Mapping[str, Sequence[Move]], terms: Terms, whole: bool = False, slopes: Collection[str] = ()
+) -> Effect:
     """For each regressor, the sample mean of the sum of its moves.
 
-    The `whole` index also has the terms that the regressor leaves alone.
+    The `whole` index also has the terms that the regressor leaves alone. The moves of the regressors named in
+    `slopes` are central differences, which an exact derivative can replace.
     """
     design, count = terms.design, len(moves)
+
+    def columns(term: TermSpec, name: str) -> Term:
+        if name not in term.inputs:
+            return Term("", term.term.factors)
+        exact = _derivative(term, name) if name in slopes else None
+        return exact or _recomputed(term, partial(_moved, name, moves[name]))
+
     averaged = [
-        Averaged(
-            np.eye(count)[:, [i]],
-            _recomputed(term, partial(_moved, name, moves[name]))
-            if name in term.inputs
-            else Term("", term.term.factors),
-            span,
-        )
+        Averaged(np.eye(count)[:, [i]], columns(term, name), span)
         for i, name in enumerate(moves)
         for term, span in zip(terms.spec.terms, design.slices, strict=True)
         if whole or name in term.inputs
     ]
     return Effect.of(fit, np.zeros((count, design.width)), averaged, overall(count))
+
+
+def _derivative(term: TermSpec, name: str) -> Term | None:
+    """In a column that enters the term once, either as it is or through a cubic spline."""
+    part, *others = (part for part in term.parts if name in part.inputs)
+    if others or isinstance(part, GroupPart) or (term.source.is_control and part is term.parts[0]):
+        return None
+    if not isinstance(variable := part.variable, Variable) or not variable.expression.column or variable.levels:
+        return None
+    if isinstance(part, Part):
+        return Term("", tuple(own.factor for own in term.parts if own is not part))
+    if part.functions.degree != 3:
+        return None
+    return Term("", tuple(part.factor.derivative if own is part else own.factor for own in term.parts))
 
 
 def _moved(name: str, moves: Sequence[Move], people: Frame) -> list[Evaluation]:

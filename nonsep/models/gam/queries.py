@@ -120,8 +120,9 @@ def _given_points(fit: GAMFit, at: Any) -> Frame | None:
 
 
 def _points_along(fit: GAMFit, name: str, at: Any, step: float) -> Frame:
-    x = fit.sample.frame.preview.columns[name].values
-    values = default_points(x, name, step) if at is None else read_numbers(at, "at")
+    values = (
+        default_points(fit.sample.frame.preview.columns[name], name, step) if at is None else read_numbers(at, "at")
+    )
     return Frame({name: Column(values)}, len(values))
 
 

@@ -83,11 +83,11 @@ class IVFit(PredictingFit[RegressionParameters]):
 
     @property
     def footer(self) -> dict[str, Any]:
-        return super().footer | strength_footer(self.first.diagnostics, self.sampling)
+        return super().footer | strength_footer(self.first.strength, self.sampling)
 
     @property
     def footer_notes(self) -> tuple[str, ...]:
-        return (strength_footer_note(self.first.diagnostics, self.sampling),)
+        return (strength_footer_note(self.first.strength, self.sampling),)
 
     @property
     def smooths(self) -> dict[str, float]:

@@ -60,7 +60,7 @@ class Choice:
         by_coef = self.design.regressors(block).times(density)
         if not len(by_link):
             return probability, by_coef
-        return probability, replace(by_coef, stored=np.vstack([by_link, by_coef.dense]), loadings=None)
+        return probability, replace(by_coef, stored=np.vstack([by_link, by_coef.dense]), loadings=None, lookups=())
 
 
 @dataclass(frozen=True, eq=False)
