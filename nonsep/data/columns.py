@@ -16,6 +16,7 @@ from pandas.api import types
 
 from nonsep._typing import Array
 from nonsep.errors import Caution, DataError, listing
+from nonsep.tolerances import TIE
 
 FEW_VALUES = 30
 SINGLE_DIGITS = 7
@@ -60,15 +61,19 @@ class Column:
         return ordered[: np.searchsorted(ordered, np.nan)]
 
     @cached_property
+    def distinct(self) -> Array:
+        return distinct_of_sorted(self.ordered)
+
+    @cached_property
     def spread(self) -> float:
-        """Their standard deviation."""
+        """The standard deviation."""
         return float(self.ordered.std())
 
     def quantiles(self, shares: Any) -> Array:
         return quantiles_of_sorted(self.ordered, np.multiply(shares, len(self.ordered) - 1))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: own for name, own in vars(self).items() if name != "ordered"}
+        return {name: own for name, own in vars(self).items() if name not in ("ordered", "distinct")}
 
     def take(self, rows: Any) -> Column:
         return Column(self.values[rows], self.kind, None if self.exact is None else self.exact[rows], self.note)
@@ -170,6 +175,13 @@ def few_values(x: Array, most: int = FEW_VALUES) -> Array | None:
         return None
     distinct = np.sort(pd.unique(x))
     return distinct if len(distinct) <= most else None
+
+
+def distinct_of_sorted(ordered: Array) -> Array:
+    """Values that differ by rounding error alone count once."""
+    is_new = np.ones(len(ordered), dtype=bool)
+    np.greater(ordered[1:] - ordered[:-1], TIE * (ordered[-1] - ordered[0]), out=is_new[1:])
+    return ordered if is_new.all() else ordered[is_new]
 
 
 def quantiles_of_sorted(ordered: Array, positions: Array) -> Array:

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 
 from nonsep._typing import Array
-from nonsep.data.columns import FEW_VALUES
+from nonsep.data.columns import FEW_VALUES, distinct_of_sorted
 from nonsep.errors import DataError, FormulaError, check_choice, check_integer
 from nonsep.formula.expressions import LARGEST_BASIS
 from nonsep.terms.bases import Basis, cubic_regression, natural_splines, p_spline, polynomial, quantile_knots
 from nonsep.terms.piecewise import Piecewise
-from nonsep.tolerances import TIE
 
 DEFAULT_SIZE = 10
 MARGIN_SIZE = 5
@@ -90,12 +89,6 @@ def _listed_knots(label: str, knots: Any) -> tuple[float, ...]:
 def distinct_values(x: Array) -> Array:
     """Sorted, with values that differ by rounding error alone counted once."""
     return distinct_of_sorted(np.sort(x))
-
-
-def distinct_of_sorted(ordered: Array) -> Array:
-    is_new = np.ones(len(ordered), dtype=bool)
-    np.greater(ordered[1:] - ordered[:-1], TIE * (ordered[-1] - ordered[0]), out=is_new[1:])
-    return ordered if is_new.all() else ordered[is_new]
 
 
 def make_basis(label: str, name: str, options: SmoothOptions, distinct: Array) -> tuple[Basis, list[str]]:

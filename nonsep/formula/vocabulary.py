@@ -29,7 +29,6 @@ from nonsep.formula.smooths import (
     LARGEST_TENSOR,
     MARGIN_SIZE,
     SmoothOptions,
-    distinct_of_sorted,
     distinct_values,
     larger_basis,
     make_basis,
@@ -277,8 +276,7 @@ class Vocabulary:
         """The values that a smooth's knots are placed among."""
         variable, use = self.variables[call.argument], f"the variable of {call.label}"
         x, name = self.numbers(call.argument, use), variable.expression.column
-        is_plain = name and variable.levels is None
-        distinct = distinct_of_sorted(self.frame.preview.columns[str(name)].ordered if is_plain else np.sort(x))
+        distinct = self.frame.preview.columns[name].distinct if name and variable.levels is None else distinct_values(x)
         if self.frame.preview is self.frame or len(distinct) <= MOST_LEVELS:
             return distinct
         if variable not in self._glimpses:

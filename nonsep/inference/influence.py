@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -106,6 +106,7 @@ class Influence:
     """How estimates depend on the sums of the scores.
 
     `loading` has the shape (2, coefficients, scores), and each of `step_loadings` the shape (parameters, scores).
+    The `shared` means were in the pass that found the meat, and have their scores and their jacobians.
     """
 
     sampling: Sampling
@@ -113,6 +114,7 @@ class Influence:
     loading: Matrix
     steps: Sequence[Step]
     step_loadings: Sequence[Matrix]
+    shared: Mapping[Means, tuple[Scores, dict[int, Array]]] = field(default_factory=dict)
 
     def of(self, functional: Array) -> Linearized:
         """The uncertainty of ``functional @ coef``."""
@@ -142,15 +144,23 @@ class Influence:
 
     def of_means(self, data: Dataset, means: Means, multipliers: Array, block_size: int = BLOCK) -> Linearized:
         """The uncertainty of ``multipliers @ Σ w · deviations``, from sampling and through the earlier steps."""
-        scores = Scores(data, means.pieces, block_size)
-        result = Linearized(self.sampling, {scores: both(multipliers)})
-        if means.slopes:
+        scores, jacobians = self.shared.get(means) or (Scores(data, means.pieces, block_size), {})
+        if means.slopes and means not in self.shared:
             summed = Sum(partial(means.jacobians, self.steps), self.scores.block_size)
-            is_shared = means.on_own_data and not self.scores.is_wide
-            jacobians = self.sampling.joint_meat_with(self.scores, scores, summed) if is_shared else data.run(summed)
-            for k, jacobian in jacobians.items():
-                result = self.of_step(k, multipliers @ jacobian).plus(result)
+            is_joint = means.on_own_data and not self.scores.is_wide
+            jacobians = self.sampling.meats_with(self.scores, [scores], summed) if is_joint else data.run(summed)
+        result = Linearized(self.sampling, {scores: both(multipliers)})
+        for k, jacobian in jacobians.items():
+            result = self.of_step(k, multipliers @ jacobian).plus(result)
         return result
+
+
+@dataclass(eq=False)
+class Expected:
+    """Means whose uncertainty will be asked for, and the fit's data with all the arrays that they read."""
+
+    data: Dataset
+    means: list[Means] = field(default_factory=list)
 
 
 def linearize(
@@ -160,11 +170,13 @@ def linearize(
     steps: Sequence[Step],
     shifted: Design | None = None,
     constraints: tuple[Means, Array] | None = None,
+    expected: Expected | None = None,
 ) -> Influence:
     """Stack a final step on the earlier ones, in one pass over the data.
 
     The final step has a `bread` for each version. `constraints` are means that it also rests on, with the
     derivative of its coefficients with respect to their sums. Both are for the columns of `shifted`, if given.
+    The pass also serves the `expected` means.
     """
 
     def pieces(block: Block) -> list[Piece]:
@@ -180,7 +192,13 @@ def linearize(
     scores = Scores(data, pieces, max(step.block_size for step in (final, *steps)), is_wide)
     of_steps: list[dict[int, Array]] = [{}]
     k: dict[int, Array] = {}
-    if not is_wide:
+    shared = {}
+    if not is_wide and expected and (others := expected.means):
+        added = [Scores(expected.data, means.pieces) for means in others]
+        summed = Sum(lambda block: (jacobians(block), [means.jacobians(steps, block) for means in others]))
+        (of_steps, k), of_others = sampling.meats_with(scores, added, summed)
+        shared = dict(zip(others, zip(added, of_others, strict=True), strict=True))
+    elif not is_wide:
         _, (of_steps, k) = sampling.meat_with(scores, Sum(jacobians))
     elif steps:
         of_steps, k = data.sum(jacobians, scores.block_size)
@@ -215,7 +233,7 @@ def linearize(
         return through_steps(len(functional), {number: functional})
 
     step_loadings = [LinearMap(partial(of_step, number), len(step.bread)) for number, step in enumerate(steps)]
-    return Influence(sampling, scores, LinearMap(of_final, len(final.bread[0])), steps, step_loadings)
+    return Influence(sampling, scores, LinearMap(of_final, len(final.bread[0])), steps, step_loadings, shared)
 
 
 def numerical_jacobian(function: Callable[[Array], Array], at: Array, cov: Array) -> Array:

@@ -13,6 +13,7 @@ import pandas as pd
 from nonsep._typing import Array
 from nonsep.errors import Caution, DataError, NonsepError, check_between, check_choice
 from nonsep.inference.bands import critical_value, normal_t, simulated_t, two_sided, uniform_inference
+from nonsep.inference.deferral import IS_DEFERRING, Deferred
 from nonsep.inference.uncertainty import REPAIRED, REPORTED, UNDERSMOOTHED, Allowance, Linearized, Uncertainty, both
 from nonsep.report.cells import FLAG, Section, percent
 from nonsep.report.column import ModelColumn, Provenance
@@ -76,11 +77,18 @@ class Quantity:
 
     index: pd.Index
     values: Array
-    uncertainty: Uncertainty
-    allowance: Allowance
+    errors: Deferred[tuple[Uncertainty, Allowance]]
     df: Degrees
     shown: Presentation
     null: Array | float = 0.0
+
+    @property
+    def uncertainty(self) -> Uncertainty:
+        return self.errors()[0]
+
+    @property
+    def allowance(self) -> Allowance:
+        return self.errors()[1]
 
     @property
     def estimate(self) -> Array:
@@ -111,7 +119,8 @@ class Quantity:
     def linear(self, function: Callable[[Array], Array], index: pd.Index, shown: Presentation) -> Quantity:
         """A linear function of these. It acts on arrays whose axes are version, estimate, and one more."""
         values = function(self.values[..., None])[..., 0]
-        return Quantity(index, values, self.uncertainty.map(function), self.allowance.map(function), self.df, shown)
+        errors = Deferred(lambda: (self.uncertainty.map(function), self.allowance.map(function)), IS_DEFERRING.get())
+        return Quantity(index, values, errors, self.df, shown)
 
     def rows(self, labels: Sequence[Any]) -> Quantity:
         positions, shown = self.index.get_indexer(pd.Index(labels)), self.shown
@@ -202,7 +211,7 @@ class Quantity:
             flagged=self.flags | other.flags,
         )
         df = Degrees(*map(min, self.df, other.df))
-        return Quantity(index, self.values - other.values, uncertainty, allowance, df, shown)
+        return Quantity(index, self.values - other.values, Deferred(lambda: (uncertainty, allowance)), df, shown)
 
 
 def _joint_allowance(a: Quantity, b: Quantity, zeros: Array) -> Allowance:

@@ -161,12 +161,20 @@ class Sampling:
             first.meat = meat
         return meat
 
-    def joint_meat_with(self, first: Scores, added: Scores, other: Statistic[Any, T]) -> T:
-        """Another statistic, from the pass that finds the meat of both. `added`'s data hold `first`'s arrays too."""
-        data = self._rows_of(added)
-        joint, statistic = self._joint([first, added], data, [first.pieces, added.pieces])
+    def meats_with(self, first: Scores, added: Sequence[Scores], other: Statistic[Any, T]) -> T:
+        """Another statistic, from the pass that finds the meat of `first`, alone and with each of the `added`.
+
+        Those have the same data, which hold `first`'s arrays too.
+        """
+        data, scores = self._rows_of(added[0]), [first, *added]
+        joint, statistic = self._joint(scores, data, [own.pieces for own in scores])
         meat, found = data.run_both(statistic, other)
-        added.joint_meats[(first,)] = self._with_other_ways(meat, joint)
+        meat = self._with_other_ways(meat, joint)
+        ends = len(meat) - np.cumsum([0, *(own.width for own in added[::-1])])[::-1]
+        first.meat = meat[: ends[0], : ends[0]] if first.meat is None else first.meat
+        for own, start, stop in zip(added, ends[:-1], ends[1:], strict=True):
+            kept = np.concatenate([np.arange(ends[0]), np.arange(start, stop)])
+            own.joint_meats[(first,)] = meat[np.ix_(kept, kept)]
         return found
 
     def _joint(

@@ -21,7 +21,7 @@ def regress(
     design: Design, data: Dataset, outcome: PerRow, method: str, resampled: PenalizedFit | None = None
 ) -> PenalizedFit:
     """Fit an additive model by "gcv", "reml" or "series", or with no penalty ("none")."""
-    moments = cross_products(design, data, outcome)
+    moments = cross_products(design, data, outcome, level=resampled.moments.level if resampled else None)
     n = data.n if resampled else data.n_used
     if method == "series":
         return fit_series(design, data, outcome, moments, n, resampled)

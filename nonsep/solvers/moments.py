@@ -96,11 +96,14 @@ class CrossProducts(Statistic[_Sums, Moments]):
         return replace(moments, absorbed=effects.count, effects=effects)
 
 
-def cross_products(design: Design, data: Dataset, outcome: PerRow, working_weights: PerRow | None = None) -> Moments:
-    """The moments, with the outcome about its mean if the design has an intercept."""
+def cross_products(
+    design: Design, data: Dataset, outcome: PerRow, working_weights: PerRow | None = None, level: float | None = None
+) -> Moments:
+    """The moments, with the outcome about a `level`, which is its mean if the design has an intercept."""
     if design.offsets.any():
         outcome = partial(_less_offsets, design, outcome)
-    level = float(data.preview.mean(outcome)) if design.has_intercept else 0.0
+    if level is None:
+        level = float(data.preview.mean(outcome)) if design.has_intercept else 0.0
     return data.run(CrossProducts(design, outcome, level, working_weights))
 
 

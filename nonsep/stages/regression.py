@@ -13,7 +13,7 @@ from nonsep.data.block import Block, PerRow
 from nonsep.data.dataset import Dataset
 from nonsep.errors import IdentificationError
 from nonsep.formula.spec import DesignSpec
-from nonsep.inference.influence import Influence, Means, Step, linearize
+from nonsep.inference.influence import Expected, Influence, Means, Step, linearize
 from nonsep.inference.sampling import Sampling
 from nonsep.inference.scores import Piece
 from nonsep.solvers.fit import PenalizedFit, Solution
@@ -130,7 +130,9 @@ class Regression(EarlierStage):
     def basis_tests(self, spec: DesignSpec, data: Dataset) -> list[BasisTest]:
         return basis_tests(dict(enumerate(spec.terms)), self.equation, self.fit, data)
 
-    def influence(self, data: Dataset, sampling: Sampling, residual: PerRow | None = None) -> Influence:
+    def influence(
+        self, data: Dataset, sampling: Sampling, residual: PerRow | None = None, expected: Expected | None = None
+    ) -> Influence:
         """Both versions use the slopes and the residuals of the reported fit, which are the less noisy.
 
         `residual` replaces those residuals.
@@ -156,7 +158,7 @@ class Regression(EarlierStage):
         numbers = {key: k for k, key in enumerate(self.stages)}
         steps = [stage.as_step(key, numbers, sampling) for key, stage in self.stages.items()]
         final = self._final(Step(piece, fit.sensitivity, design.block_size, controls.slopes), data, sampling)
-        return linearize(sampling, data, final, steps, design, centring)
+        return linearize(sampling, data, final, steps, design, centring, expected)
 
     def _final(self, step: Step, data: Dataset, sampling: Sampling) -> Step:
         is_linear = all(stage.is_linear for stage in self.stages.values())

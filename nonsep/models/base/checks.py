@@ -14,6 +14,7 @@ import pandas as pd
 
 from nonsep.data.source import MAY_COLLECT
 from nonsep.errors import Alarm, NonsepError, NonsepWarning, announce
+from nonsep.inference.deferral import deferring
 from nonsep.inference.quantity import Quantity
 from nonsep.inference.resampling import Plan
 from nonsep.models.base.fit import Fit
@@ -149,7 +150,7 @@ def check_table(fit: F, checks: Callable[[F], Checks]) -> Table:
 
 
 def _verdicts(checks: Checks, thorough: bool) -> list[Verdict]:
-    """Unless `thorough`, a remedy is tried only where its test rejects."""
+    """Unless `thorough`, a remedy is tried only where its test rejects, and without its standard errors."""
     verdicts = []
     for assumption, check in checks.items():
         with _guarded() as failure:
@@ -164,8 +165,11 @@ def _verdicts(checks: Checks, thorough: bool) -> list[Verdict]:
 def _judge(assumption: str, finding: Finding, thorough: bool) -> Verdict:
     move, sequel = None, f"Remedy: {finding.remedy}."
     if finding.move and (thorough or finding.is_suspect):
-        with _guarded() as failure:
-            move = finding.move()
+        with _guarded() as failure, deferring():
+            tried = finding.move()
+            if thorough:
+                tried.error_after()
+            move = tried
         if failure:
             sequel = f"The remedy, {finding.remedy}, could not be tried. {failure[0]}"
         elif move and move.remedy:

@@ -175,8 +175,7 @@ def clusters(
 ) -> Finding | None:
     if sampling.clustering is None or sampling.jackknife:
         return None
-    own = scores()
-    uncertainties = [quantity.uncertainty for quantity in headline()]
+    uncertainties, own = [quantity.uncertainty for quantity in headline()], scores()
     loading = np.vstack([u.loadings[own][REPORTED] for u in uncertainties if isinstance(u, Linearized)])
     count = float(np.nanmedian(effective_clusters(own, loading, sampling)))
     trouble = (

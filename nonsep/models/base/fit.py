@@ -23,13 +23,23 @@ from nonsep.formula.spec import DesignSpec
 from nonsep.formula.vocabulary import Vocabulary
 from nonsep.inference import bootstrap
 from nonsep.inference.components import Components
+from nonsep.inference.deferral import IS_DEFERRING, Deferred
 from nonsep.inference.generated import with_its_estimation
 from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.inference.influence import Influence
 from nonsep.inference.quantity import Degrees, Presentation, Quantity
 from nonsep.inference.resampling import Job, PairsJob, Plan, Resampler
 from nonsep.inference.sampling import GeneratedInstrument, Sampling
-from nonsep.inference.uncertainty import REPAIRED, REPORTED, UNDERSMOOTHED, Allowance, Linearized, Resampled, both
+from nonsep.inference.uncertainty import (
+    REPAIRED,
+    REPORTED,
+    UNDERSMOOTHED,
+    Allowance,
+    Linearized,
+    Resampled,
+    Uncertainty,
+    both,
+)
 from nonsep.report.column import Provenance
 from nonsep.solvers.fit import Solution
 from nonsep.stages.redundancy import determined_rows
@@ -234,7 +244,7 @@ class Fit(ABC, Generic[P]):
         influence: Callable[[], Linearized],
         shown: Presentation,
         reweight: bool = False,
-        allowance: Array | None = None,
+        allowance: Array | Callable[[], Array | None] | None = None,
     ) -> Quantity:
         """A function of the fit, with its uncertainty from the draws if there are any, or else from its `influence`.
 
@@ -243,10 +253,16 @@ class Fit(ABC, Generic[P]):
         """
         values = value(self.parameters, None)
         key = (shown.name, shown.title, shown.notes, tuple(index), values.tobytes()) if reweight else None
-        uncertainty = (
-            self.draws.evaluate(value, values, self.sampling, key) if self.draws else self._analytic(influence())
-        )
-        notes = [*shown.notes, self.error_note]
+
+        def find() -> tuple[Uncertainty, Allowance]:
+            root = allowance() if callable(allowance) else allowance
+            found = (
+                self.draws.evaluate(value, values, self.sampling, key) if self.draws else self._analytic(influence())
+            )
+            return found, Allowance({} if root is None else {self.parameters: root})
+
+        errors, notes = Deferred(find, IS_DEFERRING.get()), [*shown.notes, self.error_note]
+        uncertainty = errors()[0] if self.draws or self.sampling.is_multiway else None
         if isinstance(uncertainty, Linearized) and uncertainty.repair is not None:
             notes.append(REPAIRED)
         if isinstance(uncertainty, Resampled) and (lost := uncertainty.most_missing(values) - self.failed_draws) > 0:
@@ -257,8 +273,7 @@ class Fit(ABC, Generic[P]):
                 )
             )
         shown = replace(shown, notes=announce(notes), provenance=self.provenance)
-        roots = Allowance({} if allowance is None else {self.parameters: allowance})
-        return Quantity(index, values, uncertainty, roots, self.df, shown)
+        return Quantity(index, values, errors, self.df, shown)
 
     @cached_property
     def provenance(self) -> Provenance:

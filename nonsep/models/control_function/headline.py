@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 from nonsep._typing import Array
 from nonsep.data.columns import Column, few_values, quantiles_of_sorted
 from nonsep.errors import NonsepError, NonsepWarning
+from nonsep.inference.deferral import deferring
 from nonsep.inference.quantity import Kind, Quantity
 from nonsep.models.control_function import effects
 from nonsep.models.control_function.fit import ControlFunctionFit
@@ -31,14 +33,17 @@ class Headline:
 
 def headline(fit: ControlFunctionFit, alpha: float) -> Headline:
     """Those of `headline_effects` that can be had, for the summary."""
-    found, notes = [], []
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NonsepWarning)  # the notes say it
+    waiting, found = [], []
+    notes: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NonsepWarning)  # the notes say it
+        with _noting_failure(notes), deferring():
             for quantity in _labelled(fit):
+                waiting.append(quantity)
+        with _noting_failure(notes):
+            for quantity in waiting:
+                quantity.errors()
                 found.append(quantity)
-    except NonsepError as error:
-        notes.append(f"Some effects are not shown. {error}")
     if not found:
         return Headline([], notes)
     parts = [quantity.section(quantity.frame(alpha), alpha) for quantity in found]
@@ -50,7 +55,16 @@ def headline(fit: ControlFunctionFit, alpha: float) -> Headline:
 
 def headline_effects(fit: ControlFunctionFit) -> list[Quantity]:
     """Each endogenous regressor's average effect; and for a lone one whose effect varies, that at its quartiles."""
-    return list(_labelled(fit))
+    with deferring():  # so that one pass finds all their errors
+        return list(_labelled(fit))
+
+
+@contextmanager
+def _noting_failure(notes: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except NonsepError as error:
+        notes.append(f"Some effects are not shown. {error}")
 
 
 def _labelled(fit: ControlFunctionFit) -> Iterator[Quantity]:

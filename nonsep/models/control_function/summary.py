@@ -14,6 +14,7 @@ TITLE = "Control Function Results"
 
 
 def additions(fit: ControlFunctionFit, alpha: float) -> Additions:
+    effects = headline(fit, alpha)  # first, since the tests can share its pass over the data
     tests = {
         "Exogeneity": unless_unidentified(checks.endogeneity, fit),
         "No sorting": unless_unidentified(checks.sorting, fit) if fit.sorting_terms else None,
@@ -22,7 +23,6 @@ def additions(fit: ControlFunctionFit, alpha: float) -> Additions:
     }
     run = {name: test for name, test in tests.items() if test}
     sections = [tests_section(run, "Null hypothesis")] if run else []
-    effects = headline(fit, alpha)
     if not fit.first:
         return Additions(TITLE, (), effects.sections, sections, effects.notes)
     instruments = listing(dict.fromkeys(term.label for e in fit.endogenous for term in e.excluded), 3)

@@ -40,7 +40,7 @@ def smooth(fit: GAMFit, term: str, at: Any = None) -> Quantity:
         lambda parameters, _: parameters.outcome.apply(functional, check=False),
         lambda: fit.influence.of(functional),
         curve.shown,
-        allowance=_allowance(fit, functional, of_steps),
+        allowance=partial(_allowance, fit, functional, of_steps),
     )
 
 
@@ -127,7 +127,9 @@ def _identified(
             f"The {shown.name} is not identified at {listing(index[lost])}: the regressor is collinear with other "
             "terms, or the data have no rows of that kind. See the summary's notes for the dropped columns."
         )
-    allowance = _allowance(fit, effect.functional, of_steps)
+    if isinstance(effect, Effect):
+        effect.expect()
+    allowance = partial(_allowance, fit, effect.functional, of_steps)
     return fit.quantity(index, effect.value, effect.influence, shown, effect.is_averaged, allowance)
 
 

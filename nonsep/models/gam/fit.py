@@ -20,7 +20,7 @@ from nonsep.formula.spec import DesignSpec
 from nonsep.formula.vocabulary import Vocabulary
 from nonsep.inference.components import components
 from nonsep.inference.hypothesis import HypothesisTest
-from nonsep.inference.influence import Influence
+from nonsep.inference.influence import Expected, Influence
 from nonsep.inference.resampling import Job, PairsJob, Resampler
 from nonsep.inference.sampling import Sampling
 from nonsep.inference.uncertainty import Linearized
@@ -77,7 +77,12 @@ class GAMFit(PredictingFit[RegressionParameters]):
 
     @cached_property
     def influence(self) -> Influence:
-        return self.regression.influence(self.data, self.sampling)
+        return self.regression.influence(self.data, self.sampling, expected=self.expected)
+
+    @cached_property
+    def expected(self) -> Expected:
+        """What effects have asked of the pass for the `influence`, before it is made."""
+        return Expected(self.data)
 
     @property
     def labels(self) -> Sequence[Label]:

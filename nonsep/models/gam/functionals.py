@@ -97,17 +97,41 @@ class Effect:
     def value(self, parameters: RegressionParameters, weights: Weights) -> Array:
         return parameters.outcome.apply(self._functional(parameters, weights))
 
+    def expect(self) -> None:
+        """Ask that the pass for the fit's influence, if that is still to come, serve this effect's means too."""
+        fit, reads = self.fit, self.conditioning.reader is not None
+        if not self.is_averaged or fit.draws or "influence" in vars(fit) or self._summed in fit.expected.means:
+            return
+        if reads and fit.expected.data is not fit.data:  # another's arrays may have the same names
+            return
+        fit.expected.data = self._data if reads else fit.expected.data
+        fit.expected.means.append(self._summed)
+
     def influence(self) -> Linearized:
         """Through the coefficients, and through the means."""
-        fit = self.fit
-        result = fit.influence.of(self.functional)
+        influence = self.fit.influence
+        result = influence.of(self.functional)
         if not self.is_averaged:
             return result
-        rest, basis, means = self.rest, self.conditioning.basis, self._sample_means
-        # Columns that get the same multiplier at every point are summed first, which keeps the scores few.
+        loading = kronecker([(self.conditioning.at @ self._sample_means.bread).T, self._groups[0].T]).T
+        of_sums = self._shared(
+            self._summed, lambda: influence.of_means(self._data, self._summed, np.eye(loading.shape[1]))
+        )
+        return result.plus(of_sums.map(lambda x: loading @ x))
+
+    @cached_property
+    def _groups(self) -> tuple[Array, Array]:
+        """Columns that get the same multiplier at every point are summed first, which keeps the scores few."""
         multipliers, group = np.unique(self.at, axis=1, return_inverse=True)
-        coef = (group.ravel() == np.arange(multipliers.shape[1])[:, None]) * fit.parameters.outcome.coef[self.target]
-        fitted = coef @ means.coef.T
+        return multipliers, group.ravel()
+
+    @cached_property
+    def _summed(self) -> Means:
+        """Those of each group's part in the fitted values, times the conditioning basis."""
+        (multipliers, group), regression, residuals = self._groups, self.fit.regression, self._residuals
+        rest, basis = self.rest, self.conditioning.basis
+        coef = (group == np.arange(multipliers.shape[1])[:, None]) * regression.fit.coef[self.target]
+        fitted = coef @ self._sample_means.coef.T
 
         def deviations(block: Block) -> Array:
             return np.asarray(
@@ -115,15 +139,11 @@ class Effect:
             )
 
         def slopes(block: Block) -> dict[int, Array]:
-            own = {key: np.array([rest.slope(block, key, c) for c in coef]) for key in self._residuals}
-            return fit.regression.chain(block, own)
+            own = {key: np.array([rest.slope(block, key, c) for c in coef]) for key in residuals}
+            return regression.chain(block, own)
 
-        def of_sums() -> Linearized:
-            own = Means(deviations, slopes if self._residuals else None, on_own_data=True, basis=basis)
-            return fit.influence.of_means(self._data, own, np.eye(basis.width * len(coef)))
-
-        loading = kronecker([(self.conditioning.at @ means.bread).T, multipliers.T]).T
-        return result.plus(self._shared((group.tobytes(), self.target.tobytes()), of_sums).map(lambda x: loading @ x))
+        means = Means(deviations, slopes if residuals else None, on_own_data=True, basis=basis)
+        return self._shared((group.tobytes(), self.target.tobytes()), lambda: means)
 
     def _shared(self, what: Hashable, compute: Callable[[], T]) -> T:
         """What depends on the averaged columns and not on the points is kept with the fit, for its other effects."""
