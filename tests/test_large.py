@@ -15,6 +15,7 @@ from nonsep.data.columns import factorized
 from nonsep.data.dataset import Dataset
 from nonsep.inference import bootstrap
 from nonsep.stages import additions
+from nonsep.stages.regression import Regression
 from nonsep.terms import discrete, factors, local, lookups, piecewise
 from tests.helpers import frame, ignore_cautions
 
@@ -136,3 +137,34 @@ def test_a_robust_variance_from_some_rows_gives_nearly_the_same_test(monkeypatch
         statistics.append(np.log(test.pvalue))
     assert statistics[0] != statistics[1] == pytest.approx(statistics[0], rel=0.15)
     assert statistics[0] < np.log(0.001)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 42])
+def test_a_random_share_of_the_rows_does_not_follow_a_simulations_own_draws(seed):
+    x = np.random.default_rng(seed).random(20_000)
+    assert abs(Dataset.of({"x": x}, len(x)).some(2000).mean("x") - 0.5) < 0.03
+
+
+def test_a_summary_finds_all_its_errors_in_one_pass_and_they_are_those_of_separate_ones(monkeypatch):
+    def errors(fit):
+        return [own.bse for own in (fit, fit.average_effect(), fit.sate(at=[0, 1]))]
+
+    passes, run = [], Dataset.run_both
+    monkeypatch.setattr(Dataset, "run_both", lambda *given: passes.append(1) or run(*given))
+    for options in ({}, {"cov_type": "nonrobust"}, {"cov_type": "cluster", "cov_kwds": {"groups": frame()["group"]}}):
+        apart, together = (ns.ControlFunction(SORTING, frame()).fit(checks=False, **options) for _ in range(2))
+        expected = errors(apart)
+        passes.clear()
+        together.summary()
+        assert_allclose(np.concatenate(errors(together)), np.concatenate(expected), rtol=1e-8)
+        assert len(passes) == 1
+
+
+def test_a_remedys_standard_errors_are_found_only_for_the_table_of_checks(monkeypatch):
+    data = frame(4000).assign(t=lambda d: d["t"] + d["z"] ** 2)
+    fits, influence = [], Regression.influence
+    monkeypatch.setattr(Regression, "influence", lambda own, *a, **k: fits.append(own) or influence(own, *a, **k))
+    fit = ns.ControlFunction("y ~ s(t) + cf(v) | t ~ z", data).fit()
+    assert any("Remedy: s(z)" in note for note in fit.notes)
+    assert fits == [fit._fit.regression]
+    assert fit.check().to_frame().loc["The first stage has the right form", "std_err_after"] > 0

@@ -11,6 +11,7 @@ import numpy as np
 
 from nonsep._typing import Array
 
+SEED = 0x5D1C7A93E6B2F048  # which no simulation uses, or a random share would be its rows with the least values
 LONGEST_STRETCHED = 33_000  # rows of a block
 FEWEST_IN_CELL = 400  # rows that are worth a block of their own
 
@@ -55,7 +56,7 @@ class Rows:
     def chosen(self, share: float) -> Array:
         """A random share of the used rows, always the same."""
         if share not in self._chosen:
-            is_chosen = np.random.default_rng(0).random(len(self._weights)) < share
+            is_chosen = np.random.default_rng(SEED).random(len(self._weights)) < share
             self._chosen[share] = np.flatnonzero(is_chosen & (self._weights != 0))
         return self._chosen[share]
 

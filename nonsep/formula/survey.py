@@ -16,6 +16,7 @@ from nonsep.data.columns import LONGEST_WHOLE, Column, few_values
 from nonsep.data.frame import complete_rows
 from nonsep.data.partitioned import PartitionedSample
 from nonsep.data.partitions import Fingerprint, Partitions, Selection
+from nonsep.data.rows import SEED
 from nonsep.data.sample import ONE_CLUSTER, Sample
 from nonsep.errors import DataError
 from nonsep.formula import syntax
@@ -104,7 +105,7 @@ class _Surveyor:
             codes, labels = selection.cluster_labels(table, kept)
             sizes = pd.Series(np.bincount(codes), labels)
         rows, named = np.flatnonzero(kept), {name: name for name in selection.names} | selection.beside
-        keys = np.random.default_rng([0, number]).random(len(rows))
+        keys = np.random.default_rng([SEED, number]).random(len(rows))
         drawn, (telling, many) = self._smallest(keys), self._telling(columns, kept, frozenset())
         return _Found(
             len(table),

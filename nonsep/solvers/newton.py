@@ -13,6 +13,7 @@ from nonsep._typing import Array
 from nonsep.tolerances import ROUNDING
 
 NEARLY_CONVERGED = 1e-6  # a search that stalls with less than this left to gain has found the top
+SLOW, NEAR = 0.4, 0.01  # a crawl leaves that share of the last gain still to make, with less than this to go
 LEAST_SCALE = 1e-150  # of a parameter with no information, whose square must not underflow
 
 
@@ -44,15 +45,22 @@ class Maximum:
     converged: bool
 
 
-def maximise(likelihood: Objective, start: Array, tolerance: float, iterations: int = 100) -> Maximum:
-    """Climb until a step would gain less than `tolerance`. Steps are halved until they gain at all."""
-    at, (value, gradient, information) = start, likelihood(start)
+def maximise(
+    likelihood: Objective, start: Array, tolerance: float, iterations: int = 100, is_patient: bool = True
+) -> Maximum:
+    """Climb until a step would gain less than `tolerance`. Steps are halved until they gain at all.
+
+    Unless it `is_patient`, the climb is given up near the top as soon as it slows to a crawl.
+    """
+    at, (value, gradient, information), gain = start, likelihood(start), np.inf
     for _ in range(iterations):
         inverse = _positive_inverse(information)
         step = inverse @ gradient
-        gain = float(gradient @ step)
+        before, gain = gain, float(gradient @ step)
         if gain < tolerance:
             return Maximum(at + step, value, inverse, True)
+        if not is_patient and SLOW * before < gain < NEAR:
+            return Maximum(at, value, inverse, False)
         for _ in range(30):
             with np.errstate(all="ignore"):
                 attempt = likelihood(at + step)

@@ -21,18 +21,24 @@ IMPROVEMENT = 1e-10  # the share by which another size must lower the error
 
 
 def leave_one_out(design: Design, data: Dataset, outcome: PerRow, fits: Sequence[PenalizedFit]) -> Array:
-    """Each unpenalized fit's weighted sum of squared leave-one-out errors. In a resample, all copies of a row leave."""
-    roots = [(fit.unpenalized() @ np.linalg.cholesky(fit.workings.free.inverse)).T for fit in fits]
+    """Each unpenalized fit's weighted sum of squared leave-one-out errors. In a resample, all copies of a row leave.
+
+    The first fit is nested in the others, so they need only the leverage that they add to it.
+    """
+    first, *others = ((fit.unpenalized() @ np.linalg.cholesky(fit.workings.free.inverse)) for fit in fits)
+    moments, roots = fits[0].moments, [first]
+    for root in others:
+        shared, axes = np.linalg.eigh((overlap := first.T @ (moments.gram @ root)).T @ overlap)
+        roots.append(root @ axes[:, shared < 0.5])  # each is zero or one
+    coefs = np.array([fit.coef for fit in fits])
 
     def squared_errors(block: Block) -> Array:
-        losses = []
-        for fit, root in zip(fits, roots, strict=True):
-            orthonormal = design.regressors(block).combine(root)
-            leverage = block.weights * np.einsum("ij,ij->j", orthonormal, orthonormal)
-            leverage += fit.moments.absorbed / data.n  # the effects' own is taken at its mean
-            error = (block[outcome] - design.combine(block, fit.coef)) / np.maximum(1 - leverage, LEAST_ROOM)
-            losses.append(block.weights @ error**2)
-        return np.array(losses)
+        orthonormal = (design.regressors(block).combine(root.T) for root in roots)
+        leverage = np.array([np.einsum("ij,ij->j", own, own) for own in orthonormal])
+        leverage[1:] += leverage[0]
+        room = 1 - moments.absorbed / data.n - block.weights * leverage  # the effects' own is taken at its mean
+        errors = (block[outcome] - design.combine(block, coefs)) / np.maximum(room, LEAST_ROOM)
+        return np.asarray(errors**2 @ block.weights)
 
     return data.sum(squared_errors, design.block_size)
 

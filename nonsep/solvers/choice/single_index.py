@@ -21,6 +21,7 @@ from nonsep.solvers.newton import Likelihood, Maximum, maximise, polish
 from nonsep.terms.design import Design
 from nonsep.tolerances import ROUNDING
 
+CHEAP = 20_000  # rows, up to which a crawl costs little
 LEAST_EIGENVALUE = 1e-11  # of the coefficients' correlations, below which the normalisation fixes a direction
 
 
@@ -51,7 +52,7 @@ class Joint:
 
     def climb(self) -> Maximum:
         """Fisher scoring, which a mixture's ridges can slow to a crawl, and then if need be a quasi-Newton method."""
-        top = maximise(self.objective, self.start, CONVERGED, 30)
+        top = maximise(self.objective, self.start, CONVERGED, 30, is_patient=self.data.n <= CHEAP)
         return top if top.converged else polish(self.objective, top)
 
     def objective(self, theta: Array) -> Likelihood:
