@@ -169,16 +169,16 @@ def row(work: str, ours: float, peer: str, theirs: float, target: float, faster:
 def against_mgcv() -> list[dict[str, str]]:
     small, large = (ns.datasets.sorting(n, seed=0).data for n in (26_011, 1_000_000))
     binary = binary_outcome(1_000_000, 0)
-    ours, bam = seconds(partial(control_function, small), 9), mgcv(large, "bam", 2)
+    ours, bam = seconds(partial(control_function, small), 25), mgcv(large, "bam", 5)
     unchecked = partial(control_function, checks=False)
     logit = seconds(partial(unchecked, binary, family="logit"), 1)
     draws, loop = seconds(partial(bootstrap, small), 1), DRAWS * mgcv(small, "loop", 20)
     return [
-        row("Default fit and ATE, n = 26,011", ours, "`gam`", mgcv(small, "gam", 7), 3),
-        row("", ours, "`bam`", mgcv(small, "bam", 7), 1),
+        row("Default fit and ATE, n = 26,011", ours, "`gam`", mgcv(small, "gam", 25), 3),
+        row("", ours, "`bam`", mgcv(small, "bam", 25), 1),
         row("", ours, "pyGAM grid search", pygam(small), 1),
-        row("Fit and ATE without checks, n = 1,000,000", seconds(partial(unchecked, large), 3), "`bam`", bam, 8),
-        row("Default fit, summary, ATE and SATE", seconds(partial(analysis, large), 2), "`bam`'s fit alone", bam, 2.5),
+        row("Fit and ATE without checks, n = 1,000,000", seconds(partial(unchecked, large)), "`bam`", bam, 8),
+        row("Default fit, summary, ATE and SATE", seconds(partial(analysis, large)), "`bam`'s fit alone", bam, 2.5),
         row("Logit without checks", logit, "`bam`, binomial", mgcv(binary, "logit", 1), 2),
         row("999 pairs draws with ATE and SATE, n = 26,011", draws, "`gam` in a loop", loop, 30),
     ]

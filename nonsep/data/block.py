@@ -10,7 +10,7 @@ import numpy as np
 
 from nonsep._typing import Array
 from nonsep.data.frame import Frame
-from nonsep.data.rows import Cells
+from nonsep.data.rows import MOST_COPIED, Cells
 
 T = TypeVar("T")
 
@@ -20,8 +20,6 @@ PerRow: TypeAlias = "str | Callable[[Block], Array]"
 # No expression of a formula can have these names.
 OUTCOME = "<outcome>"
 TREATED = "<treated>"
-
-MOST_COPIED = 2_500_000  # values, beyond which memory matters more than the time that a copy saves
 
 
 @dataclass(frozen=True, eq=False)

@@ -61,10 +61,6 @@ class Column:
         return ordered[: np.searchsorted(ordered, np.nan)]
 
     @cached_property
-    def distinct(self) -> Array:
-        return distinct_of_sorted(self.ordered)
-
-    @cached_property
     def spread(self) -> float:
         """The standard deviation."""
         return float(self.ordered.std())
@@ -73,7 +69,7 @@ class Column:
         return quantiles_of_sorted(self.ordered, np.multiply(shares, len(self.ordered) - 1))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: own for name, own in vars(self).items() if name not in ("ordered", "distinct")}
+        return {name: own for name, own in vars(self).items() if name != "ordered"}
 
     def take(self, rows: Any) -> Column:
         return Column(self.values[rows], self.kind, None if self.exact is None else self.exact[rows], self.note)

@@ -195,6 +195,7 @@ class Dataset:
             yield self.block(span) if rows is None else self._gathered(rows[span], None)
 
     def _gathered(self, rows: Array, span: slice | None) -> Block:
+        rows = rows.astype(np.intp, copy=False)
         weights = self.weights[: len(rows)] if self._rows.are_alike else self.weights.take(rows)
         return Block(self.store, rows, weights, None if self.clusters is None else self.clusters.take(rows), span)
 

@@ -12,6 +12,7 @@ import numpy as np
 from nonsep._typing import Array
 
 SEED = 0x5D1C7A93E6B2F048  # which no simulation uses, or a random share would be its rows with the least values
+MOST_COPIED = 2_500_000  # values, beyond which memory matters more than the time that a copy saves
 LONGEST_STRETCHED = 33_000  # rows of a block
 FEWEST_IN_CELL = 400  # rows that are worth a block of their own
 
@@ -76,7 +77,8 @@ class Cells:
         keys = pooled.astype(np.min_scalar_type(int(pooled.max()) + count)).take(cells)  # short ones sort faster
         if within is not None:
             np.add(keys, within, out=keys, casting="unsafe")
-        self.order = np.argsort(keys, kind="stable")
+        order = np.argsort(keys, kind="stable")
+        self.order = order if len(order) <= MOST_COPIED else order.astype(np.min_scalar_type(len(order)))
         self._ends = np.cumsum([0, sizes[~is_large].sum(), *sizes[is_large]]).tolist()
 
     def spans(self, block_size: int) -> Iterator[slice]:

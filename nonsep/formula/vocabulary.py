@@ -15,7 +15,8 @@ import numpy as np
 
 from nonsep._typing import Array
 from nonsep.data.block import OUTCOME
-from nonsep.data.dataset import Dataset
+from nonsep.data.columns import distinct_of_sorted, few_values
+from nonsep.data.dataset import PROBES, Dataset
 from nonsep.data.frame import Frame
 from nonsep.data.sample import Sample
 from nonsep.errors import Caution, DataError, FormulaError
@@ -276,7 +277,10 @@ class Vocabulary:
         """The values that a smooth's knots are placed among."""
         variable, use = self.variables[call.argument], f"the variable of {call.label}"
         x, name = self.numbers(call.argument, use), variable.expression.column
-        distinct = self.frame.preview.columns[name].distinct if name and variable.levels is None else distinct_values(x)
+        if name and few_values(x[:PROBES], PROBES // 2) is None:  # effects need such a column sorted too
+            distinct = distinct_of_sorted(self.frame.preview.columns[name].ordered)
+        else:
+            distinct = distinct_values(x)
         if self.frame.preview is self.frame or len(distinct) <= MOST_LEVELS:
             return distinct
         if variable not in self._glimpses:
