@@ -19,6 +19,8 @@ ROOT = Path(__file__).resolve().parents[1]
 # The quickest and most searching come first.
 TESTS = [
     "corrections",
+    "compact",
+    "large",
     "solver",
     "smoothing",
     "passes",
@@ -38,7 +40,6 @@ TESTS = [
     "bounds",
     "checks",
     "report",
-    "large",
     "dask",
 ]
 
@@ -64,7 +65,11 @@ BUGS = {
     "No first stage in the errors": ("inference/influence.py", "-own @ jacobian for", "0 * own @ jacobian for"),
     "Centring ignores the first stage": ("inference/influence.py", "+ by_sums @ jacobian", "+ 0 * by_sums @ jacobian"),
     "The control's slope has the wrong sign": ("stages/regression.py", "{key: -1.0}", "{key: 1.0}"),
-    "Means ignore the first stage": ("inference/influence.py", "if means.slopes:", "if False:"),
+    "Means ignore the first stage": (
+        "inference/influence.py",
+        "slopes = self.slopes(block) if self.slopes else {}\n        if not",
+        "slopes = {}\n        if not",
+    ),
     "No error from averaging over people": (
         "inference/influence.py",
         "{scores: both(multipliers)}",
@@ -141,6 +146,18 @@ BUGS = {
         "shown.notes, tuple(index), values.tobytes())",
         "shown.notes)",
     ),
+    "Ramps run on past their piece": ("terms/piecewise.py", "if count > 1:", "if False:"),
+    "Ramps serve a function that jumps": ("terms/factors.py", "or knots.functions.is_continuous", "or True"),
+    "Merged columns are not shifted": ("terms/design.py", "loadings[span, 0] -= self.shift[span]", "pass"),
+    "X′We leaves out an offset": ("stages/additions.py", "self.coef - self.design.offsets", "self.coef"),
+    "Shared means get the first one's meat": (
+        "inference/sampling.py",
+        "np.arange(start, stop)",
+        "ends[0] + np.arange(stop - start)",
+    ),
+    "A subsample shares a simulation's seed": ("data/rows.py", "default_rng(SEED)", "default_rng(0)"),
+    "Larger series add no leverage": ("solvers/series.py", "shared < 0.5", "shared < -1"),
+    "Partitions keep single precision": ("data/source.py", "dtype.itemsize == 4", "False"),
     "A preview lacks the rare values": ("formula/survey.py", "rows.append(first)", "pass"),
     "Partitions' weights are not scaled": ("formula/survey.py", "scale=found.weight / n", "scale=1.0"),
     "A trimmed Dask frame counts every row": ("data/partitioned.py", "has_all=False", "has_all=True"),

@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline
 import nonsep as ns
 from nonsep.data.columns import Column, quantiles_of_sorted
 from nonsep.data.dataset import Dataset
+from nonsep.solvers.series import leave_one_out, with_sizes
 from nonsep.stages.additions import Equation
 from nonsep.terms.bases import natural_splines
 from nonsep.terms.design import Design
@@ -113,3 +114,18 @@ def test_sums_of_residuals_from_cross_products_are_those_of_a_pass(formula, meth
     own, regression = fit._fit.data, fit._fit.regression
     normal = own.sum(lambda block: regression.design.regressors(block).total(block.weights * regression.score(block)))
     assert_allclose(Equation.of(regression.design, regression.fit, regression.outcome).normal, normal, atol=1e-8)
+
+
+@pytest.mark.parametrize("terms", ["s(t) + g", "t + s(t) + s(k)"])
+def test_leave_one_out_errors_of_nested_series_are_those_of_refitting_without_each_row(terms):
+    fit = ns.GAM(f"y ~ {terms}", frame(80), weights="w").fit(method="series", checks=False)._fit
+    design, solved, data, index = fit.regression.design, fit.regression.fit, fit.data, fit.splines["s(t)"]
+    fits = [with_sizes(design, solved, {**solved.basis_sizes, index: size}) for size in (2, 3, 6)]
+    root, y, expected = np.sqrt(data.weights), fit.observed, []
+    for own in fits:
+        x, errors = design.regressors(data.block()).toarray().T @ own.unpenalized() * root[:, None], []
+        for i in range(data.n):
+            coef = np.linalg.lstsq(np.delete(x, i, axis=0), np.delete(y * root, i), rcond=None)[0]
+            errors.append(y[i] * root[i] - x[i] @ coef)
+        expected.append(np.sum(np.square(errors)))
+    assert_allclose(leave_one_out(design, data, fit.regression.outcome, fits), expected, rtol=1e-7)

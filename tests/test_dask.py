@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 import threading
+from contextlib import nullcontext
 
 import dask
 import dask.dataframe as dd
@@ -173,6 +174,17 @@ def test_the_sate_of_a_cell_that_the_preview_lacks():
     formula = "y ~ a + b + cf(a, degree=1) + cf(b, degree=1) + cf(a, degree=1):a | a + b ~ z + w"
     ours, theirs = both(ns.ControlFunction, formula, data, {"checks": False})
     assert_same(*(fit.sate(at={"a": [1, 2], "b": [0, 1]}, of="a", step=-1) for fit in (ours, theirs)))
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + C(rate)", "y ~ x + fe(rate)"])
+def test_partitions_of_single_and_double_precision_share_their_levels(formula):
+    data = frame().assign(rate=lambda data: data["age"] // 10 / 10)
+    parts = [dask.delayed(data[:3000].astype({"rate": np.float32})), dask.delayed(data[3000:])]
+    with pytest.warns(ns.NonsepWarning, match="must collect") if "fe(" in formula else nullcontext():
+        ours = ns.GAM(formula, dd.from_delayed(parts, data[:0], verify_meta=False)).fit()
+    theirs = ns.GAM(formula, data).fit()
+    assert_allclose(ours.params, theirs.params)
+    assert (ours.df_resid, ours.notes[-1:]) == (theirs.df_resid, theirs.notes[-1:])
 
 
 def test_long_cluster_ids_of_two_dtypes():

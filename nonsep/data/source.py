@@ -76,7 +76,7 @@ class Source:
             "this process's memory."
         )
         announce([Caution(note)] if self.needer else [])
-        collected = self._table[[self._keys[name] for name in wanted]].compute().reset_index(drop=True)
+        collected = self._lazy(wanted).compute().reset_index(drop=True)
         self._collected |= {name: collected[self._keys[name]] for name in wanted}
 
     def table(self, names: list[str]) -> pd.DataFrame:
@@ -86,7 +86,10 @@ class Source:
 
     def partitions(self, names: list[str]) -> list[Any]:
         """The same columns as a delayed table for each partition."""
-        return list(self._table[[self._keys[name] for name in names]].rename(columns=str).to_delayed())
+        return list(self._lazy(names).rename(columns=str).to_delayed())
+
+    def _lazy(self, names: list[str]) -> Any:
+        return self._table[[self._keys[name] for name in names]].map_partitions(_in_doubles, enforce_metadata=False)
 
     def column(self, name: str) -> Column:
         self.prefetch([name])
@@ -204,3 +207,12 @@ def _common_labels(arrays: Mapping[Any, Any]) -> pd.Index | None:
                 "pandas.DataFrame(data) matches them by label."
             )
     return labels
+
+
+def _in_doubles(table: pd.DataFrame) -> pd.DataFrame:
+    """Before partitions are stacked, or 0.2 in one that has single precision would differ from 0.2 in the others."""
+    table = table.copy(deep=False)
+    for place, dtype in enumerate(table.dtypes):
+        if dtype.kind == "f" and dtype.itemsize == 4:
+            table.isetitem(place, read_column(table.iloc[:, place], "").values)
+    return table
