@@ -1,6 +1,7 @@
 """The smoothing engine against closed forms and brute force."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -125,3 +126,40 @@ def test_binned_klein_spady_is_the_leave_one_out_likelihood():
     move = 1e-6 * rng.standard_normal(300)
     change = log_likelihood(index + move, treated, weights)[0] - log_likelihood(index - move, treated, weights)[0]
     assert 2 * gradient @ move == pytest.approx(change, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::nonsep.NonsepWarning")
+@pytest.mark.parametrize("dummies", ["fe(k)", "C(k)"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_smooth_that_dummies_span_leaves_the_other_errors_alone(dummies, seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.standard_normal(1500), "k": rng.integers(6, size=1500), "w": rng.uniform(1, 2, 1500)})
+    data["y"] = np.sin(data["x"]) + rng.standard_normal(1500)
+    spanned, plain = (
+        ns.GAM(f"y ~ s(x) + {dummies}{more}", data, weights="w").fit().ate(at=[0], of="x")
+        for more in (" + s(k, k=5)", "")
+    )
+    assert_allclose([spanned.params, spanned.bse], [plain.params, plain.bse], rtol=0.01)
+
+
+@pytest.mark.parametrize("options", ["k=40", "k=40, bs='ps'"])
+def test_the_check_of_a_large_basis_does_not_depend_on_the_order_of_the_rows(options):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"x": rng.standard_normal(5000)})
+    data["y"] = np.sin(2 * data["x"]) + rng.standard_normal(5000)
+    fits = (
+        ns.GAM(f"y ~ s(x, {options})", own).fit(checks=False) for own in (data, data.sample(frac=1, random_state=1))
+    )
+    assert_allclose(*(fit.check_basis()["pvalue"] for fit in fits), rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::nonsep.NonsepWarning")
+def test_even_knots_with_no_data_between_them_neither_stop_a_fit_nor_fail_its_check():
+    pvalues = []
+    for seed in range(1, 25):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame({"x": rng.lognormal(size=3000)})
+        data["y"] = np.tanh(data["x"] / 3) + rng.standard_normal(3000)
+        pvalues.append(ns.GAM("y ~ s(x, k=40, knots='uniform')", data).fit().check_basis()["pvalue"].item())
+    assert np.isfinite(pvalues).all()
+    assert np.sum(np.less(pvalues, 0.05)) <= 3

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from nonsep._typing import Array, Matrix
 from nonsep.errors import ConvergenceError
-from nonsep.solvers.linalg import generalized_inverse
+from nonsep.solvers.linalg import distinct_columns, generalized_inverse
 from nonsep.terms.design import Design
 from nonsep.terms.indicators import Bordered
 from nonsep.tolerances import RANK_TOLERANCE, TINY
@@ -186,4 +186,5 @@ def unpenalized_bread(directions: Array, gram: Matrix, effects: Effects | None) 
     if effects:
         directions = effects.lift(directions)
         directions = directions[:, (directions * (gram @ directions)).sum(axis=0) > effects.floor(directions)]
-    return bread_of(directions, generalized_inverse(directions.T @ gram @ directions), effects)
+    square = directions.T @ gram @ directions
+    return bread_of(directions, generalized_inverse(square, distinct_columns(square)), effects)

@@ -14,7 +14,7 @@ from nonsep.solvers.absorption import Effects, bread_of
 from nonsep.solvers.criteria import Ridge
 from nonsep.solvers.moments import Moments
 from nonsep.solvers.space import Directions, Space
-from nonsep.tolerances import ROUNDING, TINY
+from nonsep.tolerances import RANK_TOLERANCE, ROUNDING, TINY
 
 ESTIMABLE = 1e-5  # the share of a functional's size by which an undetermined direction may move it
 
@@ -154,22 +154,25 @@ class PenalizedFit:
         """By smoothed term: columns P such that |P′X′We|² is the noise in its lightly smoothed curve."""
         fit = self.unrestricted or self
         space, light, gram = fit.workings.space, fit.undersmoothed, fit.workings.with_tails.gram
-        owner, probes = (space.wiggly + space.tails).owner, {}
+        penalized, probes = space.wiggly + space.tails, {}
+        owner, lengths = penalized.owner, fit.moments.gram.diagonal() @ penalized.matrix**2
         for index in fit.smoothing_parameters:
             own = owner == index
             roots, vectors = np.linalg.eigh(gram[np.ix_(own, own)])
-            probes[index] = light.partialled @ light.inverse[:, own] @ (vectors * np.sqrt(np.maximum(roots, 0)))
+            is_new = roots > RANK_TOLERANCE * lengths[own] @ vectors**2  # or else other terms span it
+            probes[index] = light.partialled @ light.inverse[:, own] @ (vectors * np.sqrt(np.where(is_new, roots, 0)))
         return probes
 
     def noise_levels(self, variances: Callable[[Array], Array]) -> dict[int, float]:
         """By smoothed term: the constant variance that would give its curve the noise that it has.
 
-        `variances` gives that of P′X′We for each row of P′.
+        `variances` gives that of P′X′We for each row of P′. A smooth that other terms span has no noise of its own.
         """
         probes = np.hstack(list(self.noise_probes.values()))
         owner = np.repeat(list(self.noise_probes), [own.shape[1] for own in self.noise_probes.values()])
         actual, unit = variances(probes.T), (probes * (self.moments.gram @ probes)).sum(axis=0)
-        return {i: float(actual[owner == i].sum() / max(unit[owner == i].sum(), TINY)) for i in self.noise_probes}
+        totals = {i: (actual[owner == i].sum(), unit[owner == i].sum()) for i in self.noise_probes}
+        return {i: float(own / of_one) if of_one > 0 else self.residual_variance for i, (own, of_one) in totals.items()}
 
     @property
     def smoothing_parameters(self) -> dict[int, Array]:

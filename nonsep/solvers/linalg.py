@@ -72,9 +72,19 @@ def rounding_floor(means: Array, n: int) -> Array:
     return np.asarray(TIE**2 * n * means**2)
 
 
-def generalized_inverse(gram: Array) -> Array:
+def distinct_columns(gram: Array) -> Array:
+    """Some that span the rest, chosen to be far from collinear. Those first in order can be singular together."""
+    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
+    kept = np.zeros(len(gram), dtype=bool)
+    if len(gram):
+        _, order, rank, _ = lapack.dpstrf(gram / scale / scale[:, None], RANK_TOLERANCE, lower=True)
+        kept[order[:rank] - 1] = True
+    return kept
+
+
+def generalized_inverse(gram: Array, independent: Array | None = None) -> Array:
     """The inverse on the independent columns, with zeros for the rest."""
-    independent = independent_columns(gram)
+    independent = independent_columns(gram) if independent is None else independent
     kept = np.ix_(independent, independent)
     result = np.zeros_like(gram)
     result[kept] = inverse(gram[kept])

@@ -18,6 +18,7 @@ from nonsep.terms.bases import Basis, cubic_regression, p_spline
 from nonsep.terms.factors import Expansion
 from nonsep.terms.term import Smooth, Term
 
+FEWEST_VALUES = 10  # between two knots
 BASIS_LEVEL = 0.01  # of the check, over all splines together
 
 
@@ -60,12 +61,21 @@ def _basis_pvalue(fit: GAMFit, index: int) -> float:
     regression, finer = fit.regression, _finer_term(fit, index)
     if not finer or fit.n <= 2 * (regression.design.absorbed_start + finer.width):
         return np.nan
-    if fit.family:  # without its penalty, a spline of so many knots would separate a few outcomes
+    # Without its penalty, a spline of so many knots would separate a few outcomes, or be undetermined between knots.
+    if fit.family or _has_bare_intervals(fit, index):
         return added_pvalues(regression.equation, [finer], fit.data)[0]
     larger = regression.extended(finer, fit.data, unpenalized=True)
     # The larger fit can pass through a lone observation, so its own residuals would be too small.
     test = unless_unidentified(added_term_is_zero, fit, larger, finer.name, wald=False, residual=regression.score)
     return test.pvalue if test else np.nan
+
+
+def _has_bare_intervals(fit: GAMFit, index: int) -> bool:
+    """As evenly spaced knots leave in a variable's tails."""
+    term = fit.spec.terms[index]
+    assert term.smooth
+    counts = np.histogram(distinct_values(fit.data.glimpse(term.basis.factor.variable)), term.smooth.basis.knots)[0]
+    return bool(counts.min() < min(FEWEST_VALUES, counts.mean() / 10))
 
 
 def _finer_term(fit: GAMFit, index: int) -> Term | None:
@@ -86,6 +96,11 @@ def _finer_term(fit: GAMFit, index: int) -> Term | None:
     knots = np.unique(np.r_[basis.knots, middles])
     finer = (p_spline if basis.kind == "ps" else cubic_regression)(knots)
     lacking = finer.wiggly[:, ::-1][:, : len(knots) - len(basis.knots)]  # its wiggliest directions
+    # With many knots those lie nearly within the smooth's own, so they are made orthogonal to them, in that order.
+    probes = finer.functions.probes
+    own = basis.functions(probes).T @ np.c_[basis.unit, basis.free, basis.wiggly]
+    own = np.linalg.lstsq(finer.functions(probes).T, own, rcond=None)[0]
+    lacking = np.linalg.qr(np.c_[own, lacking])[0][:, own.shape[1] :]
     added = Basis(basis.kind, finer.functions, finer.unit, free=lacking, wiggly=finer.wiggly[:, :0])
     factor = Expansion(coarse.variable, finer.functions, coarse.generated)
     return Term(term.name, (factor, *term.factors[1:]), Smooth(added, control=term.smooth.control))
