@@ -18,7 +18,6 @@ os.environ.update(NUMBA_NUM_THREADS="1", RAYON_NUM_THREADS="1")
 
 import compileall
 import importlib.util
-import resource
 import shutil
 import subprocess
 import sys
@@ -286,7 +285,9 @@ def large_job(name: str) -> None:
     if name == "counties":
         data["county"] = np.random.default_rng(0).integers(2000, size=len(data))
         work = partial(control_function, formula=FORMULA.replace("region", "region + C(county)"))
-    print(seconds(partial(work, data), 1), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
+    elapsed = seconds(partial(work, data), 1)
+    # Linux's own record, since getrusage() would start from the parent's peak.
+    print(elapsed, int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9)
 
 
 def memory() -> list[dict[str, str]]:

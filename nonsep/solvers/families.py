@@ -90,13 +90,16 @@ class Binomial(Family):
         if self.name == "probit":
             return self._link(index)
         with np.errstate(over="ignore"):  # in place, which is several times faster than SciPy's expit
-            odds = np.exp(-index)
+            odds = np.asarray(-index, dtype=float)
+            np.exp(odds, out=odds)
         odds += 1
         return np.asarray(np.divide(1, odds, out=odds))
 
     def mean_and_slope(self, index: Array, factor: Array) -> tuple[Array, Array]:
         scaled = factor * (mean := self.mean(index))
-        return scaled, factor * self.slope(index) if self.name == "probit" else scaled * (1 - mean)
+        if self.name == "probit":
+            return scaled, factor * self.slope(index)
+        return scaled, np.multiply(np.subtract(1, mean, out=mean), scaled, out=mean)
 
     def slope(self, index: Array) -> Array:
         if self.name == "probit":

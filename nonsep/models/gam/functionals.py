@@ -29,7 +29,7 @@ from nonsep.models.gam.fit import GAMFit
 from nonsep.stages.regression import RegressionParameters
 from nonsep.terms.design import Design
 from nonsep.terms.factors import Factor, Ones
-from nonsep.terms.regressors import kronecker
+from nonsep.terms.regressors import Regressors, kronecker
 from nonsep.terms.term import Term
 
 T = TypeVar("T")
@@ -119,6 +119,17 @@ class Effect:
         )
         return result.plus(of_sums.map(lambda x: loading @ x))
 
+    def by_point(self, columns: Regressors, coef: Array) -> Array:
+        """``(at ⊙ columns) @ coef[target]`` in the shape (points, rows), for a block's `rest` or its derivatives."""
+        multipliers = self._groups[0]
+        if 2 * multipliers.shape[1] > len(multipliers):
+            return columns.combine(self.at * coef[self.target])
+        return multipliers @ columns.combine(self._by_group(coef))
+
+    def _by_group(self, coef: Array) -> Array:
+        multipliers, group = self._groups
+        return np.asarray((group == np.arange(multipliers.shape[1])[:, None]) * coef[self.target])
+
     @cached_property
     def _groups(self) -> tuple[Array, Array]:
         """Columns that get the same multiplier at every point are summed first, which keeps the scores few."""
@@ -128,9 +139,9 @@ class Effect:
     @cached_property
     def _summed(self) -> Means:
         """Those of each group's part in the fitted values, times the conditioning basis."""
-        (multipliers, group), regression, residuals = self._groups, self.fit.regression, self._residuals
+        group, regression, residuals = self._groups[1], self.fit.regression, self._residuals
         rest, basis = self.rest, self.conditioning.basis
-        coef = (group == np.arange(multipliers.shape[1])[:, None]) * regression.fit.coef[self.target]
+        coef = self._by_group(regression.fit.coef)
         fitted = coef @ self._sample_means.coef.T
 
         def deviations(block: Block) -> Array:

@@ -137,7 +137,7 @@ class ResponseEffect:
         )
         return reduce(
             np.add,
-            (slope * own.rest.column_slopes(block, key).combine(own.at * coef[own.target]) for slope, own in pairs),
+            (slope * own.by_point(own.rest.column_slopes(block, key), coef) for slope, own in pairs),
         )
 
     def _shares(self, block: Block) -> Array:
@@ -156,6 +156,6 @@ class ResponseEffect:
 
 def _index(effect: Effect, coef: Array, block: Block) -> Array:
     """In the shape (points, rows)."""
-    index = effect.rest.regressors(block).combine(effect.at * coef[effect.target])
+    index = effect.by_point(effect.rest.regressors(block), coef)
     index += (effect.direct @ coef)[:, None]
     return index
