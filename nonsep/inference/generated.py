@@ -9,6 +9,7 @@ import numpy as np
 from nonsep._typing import Array
 from nonsep.data.block import Block
 from nonsep.data.dataset import Dataset
+from nonsep.inference.influence import Means
 from nonsep.inference.sampling import GeneratedInstrument
 from nonsep.inference.scores import Scores
 from nonsep.inference.uncertainty import Linearized
@@ -31,7 +32,7 @@ def with_its_estimation(
             slopes = slopes + sign * _by_row(scores, loading, data) / (2 * step)
     data = Dataset.of({"<passed on>": instrument.passed_on(slopes)}, slopes.shape[1])
     picker = np.eye(len(slopes)).reshape(2, -1, len(slopes))
-    return uncertainty.plus(Linearized(uncertainty.sampling, {Scores.of_deviations(data, "<passed on>"): picker}))
+    return uncertainty.plus(Linearized(uncertainty.sampling, {Scores(data, Means("<passed on>").pieces): picker}))
 
 
 def _by_row(scores: Scores, loading: Array, data: Dataset) -> Array:

@@ -10,7 +10,7 @@ import cloudpickle
 import numpy as np
 
 from nonsep._typing import Array
-from nonsep.data.block import Block, PerRow
+from nonsep.data.block import Block
 from nonsep.data.dataset import Dataset
 from nonsep.data.statistics import BLOCK
 from nonsep.terms.regressors import Regressors
@@ -46,11 +46,6 @@ class Scores:
         self.is_wide = is_wide  # with absorbed effects among them, they are too many to have a meat
         self.meat: Array | None = None
         self.joint_meats: dict[tuple[Scores, ...], Array] = {}  # by the scores that come before these
-
-    @classmethod
-    def of_deviations(cls, data: Dataset, deviations: PerRow, block_size: int = BLOCK) -> Scores:
-        """Those of some sample means. `deviations` has the shape (means, rows)."""
-        return cls(data, lambda block: [Piece(Regressors(block[deviations]))], block_size)
 
     @cached_property
     def width(self) -> int:

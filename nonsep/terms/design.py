@@ -45,6 +45,7 @@ class Design:
         self.has_absorbed = self.absorbed_start < self.width
         self.shift = np.zeros(self.width) if shift is None else shift
         self._dense_width = sum(term.width for term in self.terms if not term.is_sparse)
+        self._is_dense = self._dense_width == self.width
         self._is_shifted = [bool(self.shift[span].any()) for span in self.slices]
         self._derivatives: dict[PerRow, tuple[Design, Array]] = {}
         by_level = min(max(BLOCK, 2 * (self.width - self.absorbed_start)), SPARSE_BLOCK)  # a block's sums have each
@@ -116,7 +117,7 @@ class Design:
 
     def total_by_term(self, block: Block, weights: Array) -> Array:
         """The same, which spares forming most columns."""
-        if self._dense_width < self.width:
+        if not self._is_dense:
             return self.total(block, weights)
         return np.concatenate([np.empty(0), *(term.total(block, weights) for term in self.terms)])
 
@@ -161,14 +162,12 @@ class Design:
 
     def arranged(self, data: Dataset) -> Dataset:
         """The data by this design's knot intervals, where that makes passes quicker."""
-        is_dense = self._dense_width == self.width
-        return data.by_cell(partial(knot_cells, self.terms, self._discrete)) if is_dense else data
+        return data.by_cell(partial(knot_cells, self.terms, self._discrete)) if self._is_dense else data
 
     @property
     def block_size_alone(self) -> int:
         """That for a pass which evaluates no other design."""
-        is_dense = self._dense_width == self.width
-        return self.block_size * stretch_for(2 * self._unmerged_width) if is_dense else self.block_size
+        return self.block_size * stretch_for(2 * self._unmerged_width) if self._is_dense else self.block_size
 
     @property
     def _unmerged_width(self) -> int:
@@ -182,7 +181,7 @@ class Design:
         return Discrete.of(self.terms)
 
     def _evaluate(self, block: Block) -> Regressors:
-        if self._dense_width == self.width:
+        if self._is_dense:
             splines = {i: local for i, term in enumerate(self.terms) if (local := Local.of(term, block))}
             beside = self._unmerged_width - sum(self.terms[i].width - local.size for i, local in splines.items())
             lookup = self._discrete.lookup(block) if self._discrete and self._discrete.pays(beside) else None

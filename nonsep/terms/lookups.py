@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from nonsep._typing import Array
+from nonsep.terms.indicators import Indicators
 
 MOST_CELLS = 512
 SHORTEST_RUN = 25  # rows on average, from which summing runs is quicker than scattering
@@ -50,10 +51,7 @@ class Groups:
         """From the shape (variables, rows) to (variables, groups)."""
         if self._starts is not None:
             return np.add.reduceat(by_row, self._starts, axis=1)
-        sums = np.empty((len(by_row), len(self.cells)))
-        for total, own in zip(sums, by_row, strict=True):
-            total[:] = np.bincount(self.numbers, own, len(total))
-        return sums
+        return Indicators(self.numbers, len(self.cells)).totals(by_row)
 
     @cached_property
     def sizes(self) -> Array:

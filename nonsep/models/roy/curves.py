@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from nonsep._typing import Array
-from nonsep.data.columns import Column
 from nonsep.data.dataset import Weights
 from nonsep.errors import check_choice
 from nonsep.formula.spec import DesignSpec
@@ -30,7 +29,7 @@ def curve(fit: RoyFit, of: str, at: Any, equation: str) -> Quantity:
         f"variable of {equation}", of, [n for n in regressors(spec, frame) if n in used and frame.columns[n].is_numeric]
     )
     x = frame.columns[of].values
-    points = default_points(Column(x), of) if at is None else read_numbers(at, "at")
+    points = default_points(frame.columns[of], of) if at is None else read_numbers(at, "at")
     design = fit.parameters.choice.design
     means = fit.data.sum(lambda block: design.total(block, block.weights), design.block_size) / fit.n
     functional = np.tile(means, (len(points), 1))
