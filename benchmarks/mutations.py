@@ -99,7 +99,7 @@ BUGS = {
         "= stage.again(data)",
         "= stage.solution",
     ),
-    "Draws keep the centring of γ": ("solvers/penalized.py", "resampled and not term.smooth.control", "resampled"),
+    "Draws keep the centring of γ": ("solvers/penalized.py", "if term.smooth and term.smooth.control}", "if False}"),
     "Draws average with the sample's weights": (
         "inference/bootstrap.py",
         "self.resampler.weights(number) if reweight else",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -35,10 +36,13 @@ class Store:
     companions: Mapping[Hashable, Store] = field(default_factory=dict)
     cells: Cells | None = None
     copies: dict[PerRow, Array] = field(default_factory=dict)
+    kept: dict[tuple[int, int], dict[Any, Any]] = field(default_factory=dict)  # by span, what its blocks have kept
 
     def assign(self, arrays: Mapping[PerRow, Array]) -> Store:
         copies = {name: values for name, values in self.copies.items() if name not in arrays}
-        return replace(self, arrays={**self.arrays, **arrays}, copies=copies)
+        is_changed = any(name in self.arrays for name in arrays)
+        kept = {} if is_changed else {span: dict(known) for span, known in self.kept.items()}
+        return replace(self, arrays={**self.arrays, **arrays}, copies=copies, kept=kept)
 
     def by_cell(self, name: PerRow) -> Array:
         assert self.cells
@@ -51,7 +55,7 @@ class Store:
         return self.copies[name]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "copies": {}}
+        return {**vars(self), "copies": {}, "kept": {}}
 
     def take(self, rows: Array) -> Store:
         arrays = {name: values.take(rows, axis=-1) for name, values in self.arrays.items()}
@@ -72,15 +76,22 @@ class Block:
     """
 
     def __init__(
-        self, store: Store, rows: slice | Array, weights: Array, clusters: Array | None, span: slice | None = None
+        self,
+        store: Store,
+        rows: slice | Array,
+        weights: Array,
+        clusters: Array | None,
+        span: slice | None = None,
+        is_weighted: bool = True,
     ) -> None:
         self.span = span
+        self.is_weighted = is_weighted  # or else all weights are one
         self.weights = weights
         self.clusters = clusters
         self.n = len(weights)
         self._store = store
         self._rows = rows
-        self._known: dict[Any, Any] = {}
+        self._known: dict[Any, Any] = dict(store.kept.get((span.start, span.stop), ())) if span else {}
         self._companions: dict[Hashable, Block] = {}
 
     def __getitem__(self, variable: PerRow) -> Array:
@@ -108,9 +119,36 @@ class Block:
         known: T = self._known[key]
         return known
 
+    def keep(self, derive: Callable[[Block], T], key: Hashable = None) -> T:
+        """The same, and for later passes too, with all that it derives on the way. None of it may use the weights."""
+        key, before = key or derive, len(self._known)
+        value = self.remember(derive, key)
+        if (
+            len(self._known) > before
+            and self.span
+            and self._store.cells
+            and len(self._store.cells.order) <= MOST_COPIED
+        ):
+            kept = self._store.kept.setdefault((self.span.start, self.span.stop), {})
+            kept.update(islice(self._known.items(), before, None))
+        return value
+
+    def is_laid_out_for(self, owner: object) -> bool:
+        return bool(self.span and self._store.cells and self._store.cells.owner is owner)
+
     def ends(self, variable: PerRow) -> tuple[float, float]:
         """The least value and the greatest, or NaN if any is."""
-        return self.remember(lambda _: (self[variable].min(), self[variable].max()), ("ends", variable))
+        find = self.keep if isinstance(variable, str) else self.remember
+        return find(
+            lambda _: (np.minimum.reduce(self[variable]), np.maximum.reduce(self[variable])), ("ends", variable)
+        )
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.weights.sum() if self.is_weighted else self.n)
+
+    def weighted(self, values: Array) -> Array:
+        return values * self.weights if self.is_weighted else values
 
     def offer(self, variable: PerRow, values: Array) -> None:
         """Keep values that were derived along with something else."""
@@ -129,5 +167,7 @@ class Block:
     def companion(self, name: Hashable) -> Block:
         """The same rows of a companion."""
         if name not in self._companions:
-            self._companions[name] = Block(self._store.companions[name], self._rows, self.weights, self.clusters)
+            self._companions[name] = Block(
+                self._store.companions[name], self._rows, self.weights, self.clusters, None, self.is_weighted
+            )
         return self._companions[name]

@@ -19,6 +19,7 @@ from nonsep.errors import Caution, DataError, listing
 from nonsep.tolerances import TIE
 
 FEW_VALUES = 30
+IN_CACHE = 30_000  # rows
 SINGLE_DIGITS = 7
 LONGEST_WHOLE = 2**53  # beyond which floats merge neighbours
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -43,8 +44,14 @@ class Column:
 
     @property
     def missing(self) -> Array:
-        missing: Array = np.isnan(self.values) if self.is_numeric else self.values.codes < 0
-        return missing
+        if self.is_numeric:
+            return np.zeros(len(self.values), dtype=bool) if self.is_finite else np.isnan(self.values)
+        return np.asarray(self.values.codes < 0)
+
+    @cached_property
+    def is_finite(self) -> bool:
+        """Whether all of a numeric column is."""
+        return bool(np.isfinite(self.values).all())
 
     @property
     def codes(self) -> Array:
@@ -72,6 +79,8 @@ class Column:
         return {name: own for name, own in vars(self).items() if name != "ordered"}
 
     def take(self, rows: Any) -> Column:
+        if isinstance(rows, slice) and rows == slice(None):
+            return self
         return Column(self.values[rows], self.kind, None if self.exact is None else self.exact[rows], self.note)
 
     def equals(self, other: Column) -> bool:
@@ -165,6 +174,10 @@ def _numeric(series: pd.Series, inferred: str) -> Column:
     return Column(array, "int" if is_whole else "float")
 
 
+def is_constant(x: Array) -> bool:
+    return all(np.ptp(some) == 0 for some in (x[:1000], x))
+
+
 def few_values(x: Array, most: int = FEW_VALUES) -> Array | None:
     """The distinct values of `x`, if there are few."""
     if len(np.unique(x[:1000])) > most:
@@ -176,7 +189,9 @@ def few_values(x: Array, most: int = FEW_VALUES) -> Array | None:
 def distinct_of_sorted(ordered: Array) -> Array:
     """Values that differ by rounding error alone count once."""
     is_new = np.ones(len(ordered), dtype=bool)
-    np.greater(ordered[1:] - ordered[:-1], TIE * (ordered[-1] - ordered[0]), out=is_new[1:])
+    for start in range(0, len(ordered), IN_CACHE):
+        some = ordered[start : start + IN_CACHE + 1]
+        np.greater(some[1:] - some[:-1], TIE * (ordered[-1] - ordered[0]), out=is_new[start + 1 : start + len(some)])
     return ordered if is_new.all() else ordered[is_new]
 
 

@@ -79,7 +79,7 @@ class Dataset:
         if statistic.by_cluster and self.is_clustered:
             return self._blocks(statistic.block_size, self._rows.by_cluster)
         if (cells := self.store.cells) and self._rows.used is None:
-            return (self._gathered(cells.order[span], span) for span in cells.spans(statistic.block_size))
+            return (self._gathered(cells.order[span], span) for span in cells.spans())
         return self._blocks(statistic.block_size, self._rows.used)
 
     def run_both(self, first: Statistic[Any, A], second: Statistic[Any, B]) -> tuple[A, B]:
@@ -94,8 +94,8 @@ class Dataset:
 
     def mean(self, variable: PerRow) -> Any:
         """The weighted mean: a number, or one for each row of a variable with two axes."""
-        total, weight = self.sum(lambda block: (block[variable] @ block.weights, block.weights.sum()), NARROW_BLOCK)
-        return total / weight
+        total = self.sum(lambda block: block[variable] @ block.weights, NARROW_BLOCK)
+        return total / self.total_weight
 
     def extent(self, variable: PerRow) -> Array:
         """The least value and the greatest, NaN aside."""
@@ -108,7 +108,8 @@ class Dataset:
         return _reduced(Collect(variable, block_size), self._blocks(block_size, None), self.n)
 
     def block(self, rows: slice | Array = slice(None)) -> Block:
-        return Block(self.store, rows, self.weights[rows], None if self.clusters is None else self.clusters[rows])
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return Block(self.store, rows, self.weights[rows], clusters, None, not self._rows.are_ones)
 
     # Some of the rows, for knots, default points, starting values and other rough summaries.
 
@@ -161,7 +162,7 @@ class Dataset:
     def by_cell(self, cells: Callable[[Dataset], Cells | None]) -> Dataset:
         """Laid out so that each block lies within one of the cells that a function gives, if it gives any."""
         found = cells(self)
-        return self if found is None else self._with(replace(self.store, cells=found, copies={}))
+        return self if found is None else self._with(replace(self.store, cells=found, copies={}, kept={}))
 
     def without_frame(self) -> Dataset:
         """Numbers alone, which is all that a refit needs and all that is sent to its workers."""
@@ -196,8 +197,9 @@ class Dataset:
 
     def _gathered(self, rows: Array, span: slice | None) -> Block:
         rows = rows.astype(np.intp, copy=False)
-        weights = self.weights[: len(rows)] if self._rows.are_alike else self.weights.take(rows)
-        return Block(self.store, rows, weights, None if self.clusters is None else self.clusters.take(rows), span)
+        weights = self.weights[: len(rows)] if self._rows.are_ones else self.weights.take(rows)
+        clusters = None if self.clusters is None else self.clusters.take(rows)
+        return Block(self.store, rows, weights, clusters, span, not self._rows.are_ones)
 
 
 def _reduced(statistic: Statistic[Any, A], blocks: Iterable[Block], n: int) -> A:

@@ -13,8 +13,9 @@ from nonsep._typing import Array
 
 SEED = 0x5D1C7A93E6B2F048  # which no simulation uses, or a random share would be its rows with the least values
 MOST_COPIED = 2_500_000  # values, beyond which memory matters more than the time that a copy saves
-LONGEST_STRETCHED = 33_000  # rows of a block
-FEWEST_IN_CELL = 400  # rows that are worth a block of their own
+LONGEST_SPAN = 33_000  # rows of a block within a cell
+MOST_MERGED = 3  # cells. Each adds columns to a block, and spares the fixed cost of another
+FEWEST_IN_CELL = 1200  # rows that are worth a block of their own
 
 
 class Rows:
@@ -30,11 +31,11 @@ class Rows:
     @cached_property
     def used(self) -> Array | None:
         """Those whose weight is not zero, or None if that is all."""
-        return None if self._weights.all() else np.flatnonzero(self._weights != 0)
+        return None if self.are_ones or self._weights.all() else np.flatnonzero(self._weights != 0)
 
     @cached_property
-    def are_alike(self) -> bool:
-        return bool((self._weights == self._weights[0]).all())
+    def are_ones(self) -> bool:
+        return bool((self._weights == 1).all())
 
     @cached_property
     def by_cluster(self) -> Array | None:
@@ -52,7 +53,7 @@ class Rows:
 
     @cached_property
     def total_weight(self) -> float:
-        return float(self._weights.sum())
+        return float(len(self._weights) if self.are_ones else self._weights.sum())
 
     def chosen(self, share: float) -> Array:
         """A random share of the used rows, always the same."""
@@ -63,17 +64,18 @@ class Rows:
 
 
 class Cells:
-    """An `order` in which the rows of each cell are together. Small cells are pooled.
+    """An `order` in which the rows of each cell are together, and in the order of the small whole numbers `within`.
 
-    A block within a cell has fewer columns, so it may be longer by a `stretch`. Rows of a cell are in the order of
-    the small whole numbers `within`, if given.
+    Small cells are pooled. Blocks keep the regressors of the `owner`, if there is one, from one pass to the next.
     """
 
-    def __init__(self, cells: Array, stretch: int, within: Array | None = None) -> None:
-        self._stretch = stretch
+    def __init__(self, cells: Array, row: int, within: Array | None = None, owner: object = None) -> None:
+        self.owner = owner
         sizes, count = np.bincount(cells), 1 if within is None else int(within.max()) + 1
+        merged = _merged(sizes, row)
+        sizes = np.bincount(merged, sizes).astype(int)
         is_large = sizes >= FEWEST_IN_CELL
-        pooled = np.cumsum(is_large) * is_large * count
+        pooled = (np.cumsum(is_large) * is_large * count)[merged]
         keys = pooled.astype(np.min_scalar_type(int(pooled.max()) + count)).take(cells)  # short ones sort faster
         if within is not None:
             np.add(keys, within, out=keys, casting="unsafe")
@@ -81,10 +83,21 @@ class Cells:
         self.order = order if len(order) <= MOST_COPIED else order.astype(np.min_scalar_type(len(order)))
         self._ends = np.cumsum([0, sizes[~is_large].sum(), *sizes[is_large]]).tolist()
 
-    def spans(self, block_size: int) -> Iterator[slice]:
+    def spans(self) -> Iterator[slice]:
         """Stretches of the order that each lie within one cell."""
-        most = max(block_size, min(self._stretch * block_size, LONGEST_STRETCHED))
         for start, stop in pairwise(self._ends):
-            count = -((start - stop) // most)
+            count = -((start - stop) // LONGEST_SPAN)
             for i in range(count):
                 yield slice(start + (stop - start) * i // count, start + (stop - start) * (i + 1) // count)
+
+
+def _merged(sizes: Array, row: int) -> Array:
+    """New numbers for the cells, in which a few neighbours along a `row` share one if they fit in a block."""
+    numbers: list[int] = []
+    number, first, rows = -1, 0, 0
+    for cell, size in enumerate(sizes.tolist()):
+        if cell % row == 0 or not rows or (rows + size) * (cell - first) > LONGEST_SPAN or cell - first >= MOST_MERGED:
+            number, first, rows = number + 1, cell, 0
+        numbers.append(number)
+        rows += size
+    return np.array(numbers)

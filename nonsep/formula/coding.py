@@ -61,6 +61,9 @@ def contrast_table(variable: Variable, full: bool) -> tuple[Any, list[str]]:
     levels, contrast = variable.levels or [], variable.contrast
     if len(levels) < 2 and not full:
         return np.empty((0, len(levels))), []
+    if contrast is None and len(levels) <= WIDEST_DENSE_TERM:
+        suffixes = [f"[{level}]" for level in levels] if full else [f"[T.{level}]" for level in levels[1:]]
+        return np.eye(len(levels))[0 if full else 1 :], suffixes
     try:
         contrast = contrast() if isinstance(contrast, type) else contrast
         if isinstance(contrast, TreatmentContrasts) and isinstance(contrast.base, int):

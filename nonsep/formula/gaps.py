@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ class Gaps:
         return gaps
 
     def complete(self, n: int) -> Array:
-        return np.asarray(~np.any([np.zeros(n, dtype=bool), *self.missing.values()], axis=0))
+        return np.asarray(~reduce(np.logical_or, self.missing.values(), np.zeros(n, dtype=bool)))
 
     def taken(self, frame: Frame, rows: slice | Array) -> Frame:
         """Some rows, which remember those values."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,11 +37,31 @@ class SmoothOptions:
 
 @dataclass(frozen=True, eq=False)
 class LargerBasis:
-    """The next size of a basis, and finer functions with which to test whether it should."""
+    """The next size of a basis, and finer `knots` with which to test whether it should grow.
+
+    The present basis is `nested` if those are its own knots and one between each pair.
+    """
 
     size: int
-    functions: Piecewise
+    knots: Array
     is_automatic: bool  # false where the formula fixes the size or the penalty, so that only a check tries it
+    nested: Basis | None = None
+
+    @cached_property
+    def functions(self) -> Piecewise:
+        """Natural splines, each one at its own knot. Beside a `nested` basis, those of the new knots suffice."""
+        every = natural_splines(self.knots)[0]
+        return Piecewise(every.breaks, every.coef[:, :, 1::2].copy()) if self.nested else every
+
+    @property
+    def steps(self) -> Array:
+        """In the `functions`, and up to the present basis: the splines that are one up to a knot, then zero."""
+        if not (basis := self.nested):
+            return np.tri(len(self.knots))
+        present = basis.functions(self.knots[1::2])
+        each = np.empty((len(self.knots), present.shape[1]))
+        each[::2], each[1::2] = -(basis.tails.embedding.T @ present if basis.tails else present), np.eye(len(each) // 2)
+        return each.cumsum(axis=0)[:-1]
 
 
 def read_options(label: str, given: Mapping[str, Any]) -> SmoothOptions:
@@ -131,8 +152,8 @@ def larger_basis(options: SmoothOptions, basis: Basis, distinct: Array) -> Large
         return None
     is_automatic = not options.k and options.sp is None and basis.size < LARGEST_GROWN
     if len(distinct) <= max(FEW_VALUES, 2 * basis.size):
-        return LargerBasis(len(distinct), natural_splines(distinct)[0], is_automatic)
+        return LargerBasis(len(distinct), distinct, is_automatic)
     count = 2 * len(basis.knots) - 1  # which keeps the present knots
     even = np.linspace(basis.knots[0], basis.knots[-1], count)
     knots = quantile_knots(distinct, count) if options.knots == "quantile" else even
-    return LargerBasis(2 * basis.size, natural_splines(knots)[0], is_automatic)
+    return LargerBasis(2 * basis.size, knots, is_automatic, basis if basis.kind == "cr" else None)

@@ -92,8 +92,13 @@ class BasisPart:
         x = self.variable.numbers(frame, "the variable of a smooth")
         arrays = {self.factor.variable: x}
         if self.factor.lookup and frame.in_sample:
-            arrays[self.factor.lookup.codes] = frame.remember(self, lambda _: np.rint(x - self.low).astype(np.int16))
+            arrays[self.factor.lookup.codes] = frame.remember(self, lambda _: _rounded(x, self.low))
         return arrays
+
+
+def _rounded(x: Array, low: float) -> Array:
+    """Each value's distance above the lowest, as the nearest whole number."""
+    return np.subtract(x, low - 0.5, out=np.empty(len(x), dtype=np.int16), casting="unsafe")
 
 
 def part_columns(part: Part | BasisPart | GroupPart, frame: Frame) -> Array:

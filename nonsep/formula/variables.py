@@ -138,9 +138,9 @@ class Variable:
         if column.is_numeric:
             found = pd.unique(column.codes[~column.missing])
         else:
-            used = np.bincount(column.values.codes.astype(np.intp) + 1, minlength=len(column.values.categories) + 1)
-            found = column.values.categories[used[1:] > 0]
-            if column.kind == "category" and len(unused := column.values.categories[used[1:] == 0]):
+            is_used = _occur(column.values.codes, len(column.values.categories))
+            found = column.values.categories[is_used]
+            if column.kind == "category" and len(unused := column.values.categories[~is_used]):
                 self.notes.append(f"Levels of {self.label} with no rows were dropped: {listing(unused)}.")
         if len(found) > MOST_LEVELS:
             raise DataError(
@@ -166,7 +166,7 @@ class Variable:
             values = value.values[None, :]
         else:
             raise DataError(numbers_as_text(value, self.label) or f"{self.label} must be numeric, as it was.")
-        if not (finite := np.isfinite(values)).all():
+        if not (isinstance(value, Column) and value.is_finite) and not (finite := np.isfinite(values)).all():
             hint = " A logarithm needs positive values." if "log" in self.label else ""
             if self._state and not finite.any():
                 raise DataError(
@@ -187,7 +187,8 @@ class Variable:
         )
         position = {level: i for i, level in enumerate(self.levels)}
         recode = np.array([position.get(level, -1) for level in found.tolist()], dtype=np.int16)
-        result = recode.take(np.asarray(codes))
+        is_same = np.array_equal(recode, np.arange(len(recode)))
+        result = np.array(codes, dtype=np.int16) if is_same else recode.take(np.asarray(codes))
         if (result < 0).any():
             unseen = found[np.unique(codes[result < 0])].tolist()
             raise DataError(
@@ -218,6 +219,14 @@ class Generated:
 
     def __init__(self, key: str, label: str) -> None:
         self.key, self.label, self.inputs = key, label, frozenset([key])
+
+
+def _occur(codes: Array, count: int) -> Array:
+    """Which of so many codes do. The first rows often have them all."""
+    for some in (codes[:PROBES], codes):
+        if (is_used := np.bincount(some.astype(np.intp) + 1, minlength=count + 1)[1:] > 0).all():
+            break
+    return is_used
 
 
 def _far_mean(values: Array) -> float:

@@ -44,7 +44,7 @@ class Step:
     def through(self, steps: Sequence[Step], block: Block) -> dict[int, Array]:
         """J: by earlier step, the derivative of its equations' fitted part in that step's parameters."""
         x, slopes = block.remember(self.piece).columns, self.slopes(block) if self.slopes else {}
-        found = {k: x.cross(block.remember(steps[k].piece).columns.times(block.weights * s)) for k, s in slopes.items()}
+        found = {k: x.cross(block.remember(steps[k].piece).columns.times(block.weighted(s))) for k, s in slopes.items()}
         for k, columns in self.moved(block) if self.moved and found and not x.absorbed else ():
             if k in found:
                 found[k][: columns.width] -= columns.times(block.weights).cross(block.remember(steps[k].piece).columns)
@@ -52,7 +52,7 @@ class Step:
 
     def jacobian(self, block: Block, slopes: Array) -> Array:
         """The derivative of k weighted sums in its parameters, from `slopes` of the shape (k, rows)."""
-        return block.remember(self.piece).columns.total((slopes * block.weights).T).T
+        return block.remember(self.piece).columns.total(block.weighted(slopes).T).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class Means:
             return {k: steps[k].jacobian(block, rows) for k, rows in slopes.items()}
         h = self.basis.regressors(block)
         return {
-            k: np.vstack([h.times(block.weights * row).cross(block.remember(steps[k].piece).columns) for row in rows])
+            k: np.vstack([h.times(block.weighted(row)).cross(block.remember(steps[k].piece).columns) for row in rows])
             for k, rows in slopes.items()
         }
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -29,10 +30,15 @@ class ScoreRows:
     def weighted(self, block: Block) -> tuple[Regressors, Array]:
         """Each row's weighted scores, with the sparse ones last, and where each score has gone."""
         pieces = block.remember(self.pieces)
-        return stack([piece.columns for piece in pieces], [block.weights * self.multiplier(piece) for piece in pieces])
+        return stack([piece.columns for piece in pieces], [self.factor(piece, block) for piece in pieces])
+
+    def factor(self, piece: Piece, block: Block) -> Array:
+        """The `multiplier` times the weights."""
+        own = self.multiplier(piece)
+        return block.weights * own if isinstance(own, float) else block.weighted(own)
 
     def multiplier(self, piece: Piece) -> Array | float:
-        factor = float(np.sqrt(self.n / self.df(piece))) if self.corrected else 1.0
+        factor = math.sqrt(self.n / self.df(piece)) if self.corrected else 1.0
         return factor if piece.residual is None else factor * piece.residual
 
     def df(self, piece: Piece) -> float:
@@ -79,7 +85,7 @@ class BorderMeat(Statistic[Array, Array]):
 
     def map(self, block: Block) -> Array:
         pieces = block.remember(self.scores.pieces)
-        factors = [block.weights * self.scores.multiplier(piece) for piece in pieces]
+        factors = [self.scores.factor(piece, block) for piece in pieces]
         starts = np.cumsum([0, *(piece.columns.width for piece in pieces)])[:-1]
         count = int(np.searchsorted(starts, len(self.known)))
         added, order = stack([piece.columns for piece in pieces[count:]], factors[count:])

@@ -1,7 +1,11 @@
-"""GCV and REML for a ridge regression, with their derivatives. The names are those of docs/math/splines.md."""
+"""GCV and REML for a ridge regression, with their derivatives. The names are those of docs/math/splines.md.
+
+A search calls these thousands of times on small matrices, for which ``dot`` takes half as long as ``@``.
+"""
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nonsep._typing import Array
-from nonsep.solvers.linalg import eigen, inverse, inverse_and_logdet, plus_diagonal
+from nonsep.solvers.linalg import eigen, inverse, inverse_and_root, plus_diagonal
 from nonsep.tolerances import ROUNDING, TINY
 
 FLAT = 0.1  # added to the criterion's curvature, so that a flat minimum does not move without bound
@@ -36,6 +40,7 @@ class RidgeFit(NamedTuple):
     penalty: Array  # the diagonal of S, their sum
     inverse: Array  # A⁻¹ = (G + S)⁻¹
     coef: Array  # b = A⁻¹c
+    pull: Array  # Sb
     ingredients: Ingredients
 
 
@@ -89,23 +94,29 @@ class Ridge:
         least, most = np.fmin.reduce(scales, initial=np.inf), np.fmax.reduce(scales, initial=0)
         return np.log(least) - 14, np.log(most) + 18
 
+    def at_cost(self, inflation: float) -> Ridge:
+        """The same problem with another cost of a degree of freedom."""
+        other = copy(self)
+        vars(other).update(inflation=inflation, limits=self.limits, supports=self.supports)
+        return other
+
     def inverse(self, rho: Array) -> Array:
-        return inverse(plus_diagonal(self.gram, self.penalties @ np.exp(rho)))
+        return inverse(plus_diagonal(self.gram, self.penalties.dot(np.exp(rho))))
 
     def fit(self, rho: Array) -> RidgeFit:
         sp = np.exp(rho)
-        penalty = self.penalties @ sp
-        a_inverse, a_logdet = inverse_and_logdet(plus_diagonal(self.gram, penalty))
-        coef = a_inverse @ self.xy
-        deviance = self.yy - coef @ self.xy
+        penalty = self.penalties.dot(sp)
+        a_inverse, root = inverse_and_root(plus_diagonal(self.gram, penalty))
+        coef = a_inverse.dot(self.xy)
+        pull, deviance = penalty * coef, self.yy - float(coef.dot(self.xy))
         ingredients = Ingredients(
-            rss=deviance - penalty @ coef**2,
-            edf=len(coef) - penalty @ a_inverse.diagonal(),
-            deviance=deviance,
-            logdet=a_logdet - np.log(penalty).sum() if self.method == "reml" else 0.0,
-            tilted=0.0 if self.tilt is None else self.tilt @ coef,
+            deviance - float(pull.dot(coef)),
+            len(coef) - float(penalty.dot(a_inverse.diagonal())),
+            deviance,
+            np.log(root.diagonal() ** 2 / penalty).sum() if self.method == "reml" else 0.0,
+            0.0 if self.tilt is None else self.tilt.dot(coef),
         )
-        return RidgeFit(self.penalties * sp, penalty, a_inverse, coef, ingredients)
+        return RidgeFit(self.penalties * sp, penalty, a_inverse, coef, pull, ingredients)
 
     def score(self, rho: Array) -> float:
         return float(self._criterion(self.fit(rho).ingredients))
@@ -114,9 +125,9 @@ class Ridge:
         """The criterion with its exact gradient and Hessian in ρ."""
         fit = self.fit(rho)
         pull = fit.penalties * fit.coef[:, None]  # column j is Sⱼb
-        motion = fit.inverse @ pull  # and here it is −∂b/∂ρⱼ
-        trace = fit.inverse.diagonal() @ fit.penalties  # tr(A⁻¹Sⱼ)
-        pairs = fit.penalties.T @ fit.inverse**2 @ fit.penalties  # tr(A⁻¹SⱼA⁻¹Sₖ)
+        motion = fit.inverse.dot(pull)  # and here it is −∂b/∂ρⱼ
+        trace = fit.inverse.diagonal().dot(fit.penalties)  # tr(A⁻¹Sⱼ)
+        pairs = fit.penalties.T.dot(np.square(fit.inverse)).dot(fit.penalties)  # tr(A⁻¹SⱼA⁻¹Sₖ)
         differentiate = self._reml_derivatives if self.method == "reml" else self._gcv_derivatives
         gradient, hessian = differentiate(fit, pull, motion, trace, pairs)
         if self.tilt is not None:
@@ -127,7 +138,7 @@ class Ridge:
     def charging(self, rho: Array, j: int, cost: float) -> Ridge:
         """The problem of choosing ρⱼ alone, when each of its degrees of freedom costs this much."""
         if self.method == "reml":
-            return replace(self, inflation=cost)
+            return self.at_cost(cost)
         fit = self.fit(rho)
         others = np.delete(1 - fit.penalty * fit.inverse.diagonal(), self.supports[j]).sum()  # which still cost one
         return replace(self, inflation=cost, free=self.free - (cost - 1) * others)
@@ -143,7 +154,7 @@ class Ridge:
         if self.method == "reml":
             by_xy = motion * self._precision(fit.ingredients)
         else:
-            drift = fit.inverse @ (fit.penalty * fit.coef)
+            drift = fit.inverse @ fit.pull
             pulled = fit.penalty[:, None] * motion + fit.penalties * drift[:, None]
             by_xy = fit.inverse @ pulled * self._precision(fit.ingredients)
         if costs is None:
@@ -169,29 +180,28 @@ class Ridge:
     def profile(self, rho: Array, j: int, grid: Array) -> Profile:
         """The fit at each value of ρⱼ on a grid, from one factorisation, by Woodbury's identity."""
         anchor = rho.copy()
-        anchor[j] = (self.limits[0][j] + self.limits[1][j]) / 2 - 2
+        anchor[j] = middle = (self.limits[0][j] + self.limits[1][j]) / 2 - 2
         fit, own = self.fit(anchor), self.supports[j]
-        d = self.penalties[own, j]
+        d = self.penalties[:, j].take(own)
         root = np.sqrt(d)
-        columns = fit.inverse[:, own] * root
-        roots, vectors = eigen(root[:, None] * columns[own])
-        sp = np.exp(grid)[:, None]
-        change = sp - np.exp(anchor[j])
-        growth = np.maximum(1 + change * np.maximum(roots, 0), LEAST_GROWTH)
-        paths, start, shrinkage = columns @ vectors, (root * fit.coef[own]) @ vectors, change / growth
-        moves = shrinkage * start  # at each point, b is the anchor's less ``paths @ moves``
+        columns = fit.inverse.take(own, 1) * root
+        roots, vectors = eigen(root[:, None] * columns.take(own, 0))
+        sp = np.exp(grid)
+        change = sp - np.exp(middle)
+        growth = np.maximum(1 + np.maximum(roots, 0)[:, None] * change, LEAST_GROWTH)
+        paths, start, shrinkage = columns.dot(vectors), (root * fit.coef.take(own)).dot(vectors), change / growth
+        moves = shrinkage * start[:, None]  # a column for each point, where b is the anchor's less ``paths @ moves``
         at = fit.ingredients
-        if self.tilt is not None:
-            at = at._replace(tilted=at.tilted - moves @ (self.tilt @ paths))
+        tilted = at.tilted if self.tilt is None else at.tilted - self.tilt @ paths @ moves
         if self.method == "reml":
-            penalty = (fit.penalty[own] - fit.penalties[own, j]) + sp * d
-            logdet = at.logdet + np.log(growth * (fit.penalty[own] / penalty)).sum(axis=1)
-            ingredients = Ingredients(np.nan, np.nan, at.deviance + moves @ start, logdet, at.tilted)
+            penalty = (fit.penalty[own] - fit.penalties[own, j])[:, None] + d[:, None] * sp
+            logdet = at.logdet + np.log(growth * (fit.penalty[own, None] / penalty)).sum(axis=0)
+            ingredients = Ingredients(np.nan, np.nan, at.deviance + start.dot(moves), logdet, tilted)
         else:
-            inner = paths.T @ self.gram @ paths
-            rss = at.rss + np.einsum("ij,ij->i", moves, moves @ inner + 2 * (fit.penalty * fit.coef) @ paths)
-            ingredients = Ingredients(rss, at.edf - shrinkage @ inner.diagonal(), np.nan, np.nan, at.tilted)
-        return Profile(self._criterion(ingredients), paths, shrinkage, start)
+            inner = paths.T.dot(self.gram).dot(paths)
+            rss = at.rss + (2 * fit.pull.dot(paths)).dot(moves) + np.add.reduce(moves * inner.dot(moves))
+            ingredients = Ingredients(rss, at.edf - inner.diagonal().dot(shrinkage), np.nan, np.nan, tilted)
+        return Profile(self._criterion(ingredients), paths, shrinkage.T, start)
 
     def _criterion(self, parts: Ingredients) -> Any:
         """On the scale of a negative log-likelihood."""
@@ -201,7 +211,7 @@ class Ridge:
             return parts.rss * self._precision(parts) / 2 + self.inflation * parts.edf + parts.tilted
         if self.method == "reml":
             return (self._reml_df * np.log(self._positive(parts.deviance)) + parts.logdet) / 2
-        return self.n * (np.log(self._positive(parts.rss)) / 2 - np.log(self._gcv_df(parts.edf)))
+        return self.n / 2 * np.log(self._positive(parts.rss) / self._gcv_df(parts.edf) ** 2)
 
     def _reml_derivatives(
         self, fit: RidgeFit, pull: Array, motion: Array, trace: Array, pairs: Array
@@ -220,20 +230,22 @@ class Ridge:
     def _gcv_derivatives(
         self, fit: RidgeFit, pull: Array, motion: Array, trace: Array, pairs: Array
     ) -> tuple[Array, Array]:
-        rss = self._positive(fit.ingredients.rss)
-        drift = motion.sum(axis=1)  # A⁻¹Sb
-        mixed = (fit.penalties * drift[:, None]).T @ motion
-        rss1 = 2 * drift @ pull / rss  # these two are relative to the RSS
-        rss2 = 2 * (motion.T @ self.gram @ motion - mixed - mixed.T) / rss + np.diag(rss1)
-        left = self._gcv_df(fit.ingredients.edf) / self.inflation
-        triples = fit.penalties.T @ (((fit.inverse * fit.penalty) @ fit.inverse) * fit.inverse) @ fit.penalties
-        edf1 = (pairs.sum(axis=1) - trace) / left  # and these to the degrees of freedom that are left
-        edf2 = np.diag(edf1) + 2 * (pairs - triples) / left
+        rss, left = float(self._positive(fit.ingredients.rss)), self._gcv_df(fit.ingredients.edf) / self.inflation
+        drift = fit.inverse.dot(fit.pull)  # A⁻¹Sb
+        mixed = (fit.penalties.T * drift).dot(motion)
+        rss1 = drift.dot(pull) * (2 / rss)  # these two are relative to the RSS
+        rss2 = (motion.T.dot(self.gram).dot(motion) - mixed - mixed.T) * (2 / rss)
+        triples = fit.penalties.T.dot((fit.inverse * fit.penalty).dot(fit.inverse) * fit.inverse).dot(fit.penalties)
+        edf1 = (np.add.reduce(pairs) - trace) / left  # and these to the degrees of freedom that are left
+        edf2 = (pairs - triples) * (2 / left)
+        # Each second derivative also has the first on its diagonal.
         if self.scale:
             weight, cost = rss / (2 * self.scale), self.inflation * left
-            return weight * rss1 + cost * edf1, weight * rss2 + cost * edf2
-        hessian = (rss2 - np.outer(rss1, rss1)) / 2 + edf2 + np.outer(edf1, edf1)
-        return self.n * (rss1 / 2 + edf1), self.n * hessian
+            gradient, hessian = weight * rss1 + cost * edf1, weight * rss2 + cost * edf2
+        else:
+            gradient = self.n * (rss1 / 2 + edf1)
+            hessian = self.n * ((rss2 - rss1[:, None] * rss1) / 2 + edf2 + edf1[:, None] * edf1)
+        return gradient, plus_diagonal(hessian, gradient)
 
     def _precision(self, parts: Ingredients) -> float:
         """Twice the criterion's derivative in the deviance, for REML, or in the RSS."""

@@ -78,3 +78,9 @@ def _nothing(block: Block) -> Array:
 
 def residual(design: Design, outcome: PerRow, coef: Array, block: Block) -> Array:
     return block[outcome] - design.predict(block, coef)
+
+
+def beside_regressors(design: Design, outcome: PerRow, fit: PenalizedFit, block: Block) -> Array:
+    """A fit's residual, where the block's regressors are needed anyway."""
+    find = block.keep if block.is_laid_out_for(design) else block.remember
+    return find(lambda _: block[outcome] - design.combine(block, fit.coef), (outcome, fit))

@@ -10,10 +10,10 @@ from nonsep.errors import ConvergenceError
 from nonsep.tolerances import RANK_TOLERANCE, TIE
 
 
-def inverse_and_logdet(matrix: Array) -> tuple[Array, float]:
-    """Inverse and log determinant of a positive definite matrix."""
+def inverse_and_root(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of a positive definite matrix, and its Cholesky factor."""
     if not matrix.size:
-        return matrix, 0.0
+        return matrix, matrix
     root, failed = lapack.dpotrf(matrix, lower=True)
     if failed:
         raise ConvergenceError(
@@ -21,20 +21,29 @@ def inverse_and_logdet(matrix: Array) -> tuple[Array, float]:
             "or remove terms that nearly repeat others."
         )
     half = lapack.dtrtri(root, lower=True)[0]
-    return half.T @ half, 2 * float(np.log(root.diagonal()).sum())
+    return half.T.dot(half), root
 
 
 def inverse(matrix: Array) -> Array:
     """Inverse of a positive definite matrix."""
-    return inverse_and_logdet(matrix)[0]
+    return inverse_and_root(matrix)[0]
 
 
 def eigen(matrix: Array) -> tuple[Array, Array]:
     """NumPy's ``eigh``, without the checks that cost a small matrix more than its decomposition does."""
+    if not matrix.size:
+        return np.empty(0), matrix
     roots, vectors, failed = lapack.dsyevd(matrix, lower=True)
     if failed:
         raise np.linalg.LinAlgError("Eigenvalues did not converge")
     return roots, vectors
+
+
+def eigenvalues(matrix: Array) -> Array:
+    roots, _, failed = lapack.dsyevd(matrix, compute_v=False, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+    return np.asarray(roots)
 
 
 def plus_diagonal(matrix: Array, diagonal: Array) -> Array:

@@ -77,11 +77,10 @@ class CrossProducts(Statistic[_Sums, Moments]):
     def map(self, block: Block) -> _Sums:
         x, y = self.design.regressors(block), block[self.outcome] - self.level
         bases = {i: basis.total(block, block.weights) for i, basis in self.bases.items()}
-        weights = block.weights if self.working_weights is None else block.weights * block[self.working_weights]
-        if (weights != 1).any():
-            root = np.sqrt(weights)
+        if block.is_weighted or self.working_weights:
+            root = np.sqrt(block.weighted(block[self.working_weights]) if self.working_weights else block.weights)
             x, y = x.times(root), y * root
-        return _Sums(x.cross(x), x.total(y), float(y @ y), float(block.weights.sum()), bases)
+        return _Sums(x.cross(x), x.total(y), float(y @ y), block.total_weight, bases)
 
     def merge(self, a: _Sums, b: _Sums) -> _Sums:
         return _Sums(*add(tuple(a), tuple(b)))

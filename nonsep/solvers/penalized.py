@@ -68,10 +68,9 @@ def _solve(
     held: PenalizedFit | None,
     search: Search | None,
 ) -> PenalizedFit:
-    space = Space.of(design, _centres(design, moments, resampled), subspaces or {})
-    of_effects = np.zeros(design.width)
+    space = _space(design, moments, resampled, subspaces or {})
     if effects := moments.effects:  # by Frisch, Waugh and Lovell, the rest is the same problem net of them
-        space, of_effects = space.lifted(effects.lift), effects.solve(moments.xy)
+        space = space.lifted(effects.lift)
     allowed = resampled.workings.free.kept if resampled and not subspaces else np.ones(len(space.free), dtype=bool)
     free_cross = space.free.matrix.T @ moments.gram  # F′X′WX
     free_gram = free_cross @ space.free.matrix
@@ -81,14 +80,16 @@ def _solve(
     floor = np.maximum(floor, ROUNDING * moments.gram.diagonal() @ space.free.matrix**2)  # a constant's smooth
     floor = np.maximum(floor, effects.floor(space.free.matrix)) if effects else floor
     free = _regress_on_free(space, moments, free_gram, np.where(allowed, floor, np.inf), n)
-    free = replace(free, coef=free.coef + of_effects)
+    free = replace(free, coef=free.coef + effects.solve(moments.xy)) if effects else free
 
     # 2. Partial them out of the penalized directions, which leaves a ridge regression.
     penalized = (space.wiggly + space.tails).matrix
     partialled = penalized - free.directions.matrix @ (free.inverse @ (free_cross[free.kept] @ penalized))
     with_tails = _ridge(space, moments, free, penalized, partialled, n, method)
     size = len(space.wiggly)
-    ridge = replace(with_tails, gram=with_tails.gram[:size, :size], xy=with_tails.xy[:size], penalties=space.penalties)
+    ridge = with_tails
+    if len(space.tails):
+        ridge = replace(ridge, gram=ridge.gram[:size, :size].copy(), xy=ridge.xy[:size], penalties=space.penalties)
 
     # 3. Choose the smoothing parameters.
     if search:
@@ -117,13 +118,14 @@ def _solve(
     return PenalizedFit(reported, lighter, Solution(reported.coef, lighter.coef, null), moments, workings)
 
 
-def _centres(design: Design, moments: Moments, resampled: PenalizedFit | None) -> dict[int, Array]:
+def _space(design: Design, moments: Moments, resampled: PenalizedFit | None, subspaces: Mapping[int, Array]) -> Space:
     """A resample centres its control functions afresh. For other smooths centring is only a normalisation."""
-    return {
-        index: (resampled.moments if resampled and not term.smooth.control else moments).centres[index]
-        for index, term in enumerate(design.terms)
-        if term.smooth
-    }
+    if not resampled:
+        return Space.of(design, moments.centres, subspaces)
+    afresh = {i: moments.centres[i] for i, term in enumerate(design.terms) if term.smooth and term.smooth.control}
+    if subspaces or resampled.basis_sizes or moments.effects:
+        return Space.of(design, resampled.moments.centres | afresh, subspaces)
+    return resampled.workings.space.recentred(design, afresh)
 
 
 def _regress_on_free(space: Space, moments: Moments, free_gram: Array, floor: Array, n: int) -> FreePart:
@@ -164,8 +166,9 @@ def _choose(
 
 def _null_directions(space: Space, moments: Moments, free: FreePart, free_gram: Array, lost: Array) -> Array:
     """Each `lost` direction less its projection on those that were kept."""
+    if not lost.any():
+        return space.free.matrix[:, :0]
     null: Array = space.free.matrix[:, lost] - free.directions.matrix @ (free.inverse @ free_gram[free.kept][:, lost])
-    if null.size:
-        size = np.abs(null) * np.sqrt(moments.gram.diagonal())[:, None]
-        null[(size < UNINVOLVED * size.max(axis=0)) & (size > 0)] = 0
+    size = np.abs(null) * np.sqrt(moments.gram.diagonal())[:, None]
+    null[(size < UNINVOLVED * size.max(axis=0)) & (size > 0)] = 0
     return null

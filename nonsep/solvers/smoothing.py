@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from nonsep._typing import Array
 from nonsep.solvers.criteria import PLATEAU, Ridge
-from nonsep.solvers.linalg import eigen
+from nonsep.solvers.linalg import eigen, eigenvalues
 
 RESAMPLED = 2.0  # the cost of a degree of freedom in a resample
 WARY = 3.5  # and that of bending a term that the sample left straight
@@ -37,7 +36,7 @@ def select(ridge: Ridge, fixed: Array, costs: Array | None = None, start: Array 
         start = np.where(np.isnan(fixed), np.clip(start, *ridge.limits), fixed)
         return _descend(ridge, start, chosen)[1] if costs is None else _in_turn(ridge, start, chosen, costs)
     if costs is not None:
-        return _in_turn(ridge, select(replace(ridge, inflation=costs[chosen].min()), fixed), chosen, costs)
+        return _in_turn(ridge, select(ridge.at_cost(costs[chosen].min()), fixed), chosen, costs)
     low, high = ridge.limits
     starts = [(low + high) / 2 - 2]
     if len(chosen) > 1:  # there can be local minima that no one parameter can leave alone
@@ -62,10 +61,10 @@ def reselect(ridge: Ridge, fixed: Array, original: Ridge, start: Array, costs: A
     rho = np.where(np.isnan(fixed), np.where(straight, high, np.clip(start, low, high)), fixed)
     if len(curved := np.flatnonzero(np.isnan(fixed) & ~straight)):
         if costs is None:
-            _, rho = _descend(replace(ridge, inflation=RESAMPLED), rho, curved)
+            _, rho = _descend(ridge.at_cost(RESAMPLED), rho, curved)
         else:
             rho = _in_turn(ridge, rho, curved, RESAMPLED * costs, sweeps=2)
-    wary = replace(ridge, inflation=WARY)
+    wary = ridge.at_cost(WARY)
     for j in np.flatnonzero(straight).tolist():
         rho[j], _ = (wary if costs is None else ridge.charging(rho, j, WARY * costs[j])).scan(rho, j)
     return rho
@@ -81,8 +80,8 @@ def undersmoothed(ridge: Ridge, rho: Array) -> Array:
     variance = ridge.inverse(low)
     caps = []
     for j, own in enumerate(ridge.supports):
-        root = np.sqrt(ridge.penalties[own, j])
-        roots = eigen(variance[own[:, None], own] * root * root[:, None])[0]
+        root = np.sqrt(ridge.penalties[:, j].take(own))
+        roots = eigenvalues(variance.take(own, 0).take(own, 1) * root * root[:, None]).tolist()
         caps.append(-np.log(max(roots[min(SPARED, len(roots)) - 1], LEAST_VARIANCE * roots[-1])))
     lighter: Array = np.maximum(np.minimum(rho - np.log(LIGHTER), caps), np.minimum(rho, low))
     return lighter
@@ -105,7 +104,7 @@ def _descend(ridge: Ridge, rho: Array, chosen: Array, known: Sequence[tuple[floa
     for _ in range(20):
         before = score
         proposal = rho.copy()
-        for j in chosen:
+        for j in chosen.tolist():
             value, scanned = ridge.scan(proposal, j)
             if scanned < score - PLATEAU or before == np.inf:
                 proposal[j], score = value, scanned
@@ -125,15 +124,16 @@ def _newton(ridge: Ridge, rho: Array, chosen: Array) -> tuple[float, Array]:
     low, high = ridge.limits
     score, gradient, hessian = ridge.derivatives(rho)
     for _ in range(100):
-        active = chosen[(rho[chosen] < high[chosen]) & ((rho[chosen] > low[chosen]) | (gradient[chosen] < 0))]
+        active = chosen[((rho < high) & ((rho > low) | (gradient < 0))).take(chosen)]
         if not len(active):
             break
-        roots, vectors = eigen(hessian[active[:, None], active])
-        step = np.zeros_like(rho)
-        step[active] = -vectors @ (gradient[active] @ vectors / np.maximum(np.abs(roots), LEAST_CURVATURE))
-        step /= max(1.0, np.abs(step).max() / LONGEST_STEP)
-        if -gradient @ step < CONVERGED:  # convergence is quadratic, so a short last step needs no check
-            return score, rho + step if np.abs(step).max() < 0.1 else rho
+        roots, vectors = eigen(hessian.take(active, 0).take(active, 1))
+        step = np.zeros(len(rho))
+        step[active] = -vectors.dot(gradient.take(active).dot(vectors) / np.maximum(np.abs(roots), LEAST_CURVATURE))
+        if (longest := max(map(abs, step.tolist()))) > LONGEST_STEP:
+            step *= LONGEST_STEP / longest
+        if -gradient.dot(step) < CONVERGED:  # convergence is quadratic, so a short last step needs no check
+            return score, rho + step if longest < 0.1 else rho
         for _ in range(12):
             trial = np.where(step == 0, rho, np.minimum(np.maximum(rho + step, low), high))
             attempt = ridge.derivatives(trial)

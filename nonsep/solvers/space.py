@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Directions:
         return Directions(self.matrix[:, kept], self.owner[kept])
 
     def __add__(self, other: Directions) -> Directions:
-        return Directions(np.hstack([self.matrix, other.matrix]), np.concatenate([self.owner, other.owner]))
+        return Directions(np.concatenate([self.matrix, other.matrix], 1), np.concatenate([self.owner, other.owner]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +82,20 @@ class Space:
             np.array(fixed),
         )
 
+    def recentred(self, design: Design, centres: Mapping[int, Array]) -> Space:
+        """With some smooths, which have no level of their own, centred at other means."""
+        if not centres:
+            return self
+        units, means = np.zeros((2, len(centres), design.width))
+        for row, (index, centre) in enumerate(centres.items()):
+            smooth, span = design.terms[index].smooth, design.slices[index]
+            assert smooth
+            units[row, span], means[row, span] = smooth.basis.unit, centre
+        return self.lifted(lambda matrix: matrix - units.T @ (means @ matrix))
+
     def lifted(self, lift: Callable[[Array], Array]) -> Space:
         free, wiggly, tails = (Directions(lift(own.matrix), own.owner) for own in (self.free, self.wiggly, self.tails))
-        return replace(self, free=free, wiggly=wiggly, tails=tails)
+        return Space(free, wiggly, tails, self.penalties, self.penalty_owner, self.fixed)
 
     def by_penalty(self, by_term: Mapping[int, float]) -> Array | None:
         """Each term's number for each of its smoothing parameters, or None if there are no numbers."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -19,7 +20,8 @@ from nonsep.solvers.absorption import Effects, unpenalized_bread
 from nonsep.solvers.choice.parametric import ChoiceEstimate
 from nonsep.solvers.fit import PenalizedFit
 from nonsep.solvers.irls import Working
-from nonsep.solvers.least_squares import residual
+from nonsep.solvers.least_squares import beside_regressors, residual
+from nonsep.solvers.linalg import eigen
 from nonsep.solvers.moments import Moments
 from nonsep.terms.design import Design
 from nonsep.terms.regressors import Regressors
@@ -30,6 +32,7 @@ SPANNED = 1e-8  # the share of an added column that the model must leave unexpla
 LEAST_VARIANCE = 0.05  # of a choice, in its weight, so that one surprise cannot swamp the robust variance
 ENOUGH = 25_000  # rows for the columns' own cross-products, where the sample has over three times as many
 ENOUGH_IF_ROBUST = 100_000  # the same for a robust variance, which a few rows can carry
+TOGETHER = 100  # added columns that are evaluated as one design
 SCREEN = 0.05  # constant variance is the cheaper test. Below this p-value, the robust one must agree
 
 
@@ -52,7 +55,7 @@ class Equation:
     @classmethod
     def of(cls, design: Design, fit: PenalizedFit, outcome: PerRow) -> Equation:
         def piece(block: Block) -> Piece:
-            return Piece(design.regressors(block), block[outcome] - design.combine(block, fit.coef))
+            return Piece(design.regressors(block), beside_regressors(design, outcome, fit, block))
 
         alone = partial(residual, design, outcome, fit.coef)
         return cls(piece, fit.all_directions.matrix, design, fit.moments, None, alone, fit.coef)
@@ -117,20 +120,19 @@ class _Candidate:
     score: Array  # their products with the residual
     floor: Array  # the sum of squares below which a column is spanned
 
-    def pvalue(self, cov: Array, clusters: int | None = None) -> float:
-        """From the smaller of two: that all its functions add nothing, and that no single step up does."""
+    def pvalue(self, cov: Array, steps: Array, clusters: int | None = None) -> float:
+        """From the smaller of two: that all its functions add nothing, and that none of the `steps` does."""
         scale = np.sqrt(np.where(self.floor > 0, self.floor, np.inf))
-        roots, vectors = np.linalg.eigh(self.gram / np.outer(scale, scale))
+        roots, vectors = eigen(self.gram / np.outer(scale, scale))
         new = vectors[:, roots > 1] / np.sqrt(roots[roots > 1]) / scale[:, None]  # orthonormal in the sample
-        variances, axes = np.linalg.eigh(new.T @ cov @ new)
+        variances, axes = eigen(new.T @ cov @ new)
         varies = variances > RANK_TOLERANCE * variances.max(initial=0)
         if not varies.any():
             return 1.0
         chi2 = ((self.score @ new @ axes[:, varies]) ** 2 / variances[varies]).sum()
         jointly = special.chdtrc(varies.sum(), chi2)
 
-        steps = np.tri(len(self.score))
-        steps = steps[((steps @ self.gram) * steps).sum(axis=1) > steps @ self.floor]
+        steps = steps[((steps @ self.gram) * steps).sum(axis=1) > steps**2 @ self.floor]
         variances = ((steps @ cov) * steps).sum(axis=1)
         t = np.abs(steps @ self.score)[variances > 0] / np.sqrt(variances[variances > 0])
         largest = float(t.max(initial=0))
@@ -145,17 +147,21 @@ def sidak(least: float, count: int) -> float:
     return float(-np.expm1(count * np.log1p(-least))) if least < 1 else 1.0
 
 
-def added_pvalues(equation: Equation, terms: Sequence[Term], data: Dataset) -> list[float]:
-    """For each term, that of the test that it would add nothing to the equation."""
+def added_pvalues(equation: Equation, terms: Sequence[Term], data: Dataset, steps: Sequence[Array] = ()) -> list[float]:
+    """For each term, that of the test that it would add nothing to the equation.
+
+    Its `steps` are combinations of its columns that are also tried alone: by default, their cumulative sums.
+    """
     if not terms:
         return []
+    steps = steps or [np.tri(term.width) for term in terms]
     candidates, variance = _candidates(equation, terms, data)
-    pvalues = [candidate.pvalue(variance * candidate.gram) for candidate in candidates]
+    pvalues = [own.pvalue(variance * own.gram, its) for own, its in zip(candidates, steps, strict=True)]
     if suspects := [i for i, pvalue in enumerate(pvalues) if pvalue < SCREEN / len(terms)]:
         covs = _robust_covariances(equation, [candidates[i] for i in suspects], data)
         clusters = max(int(np.count_nonzero(data.cluster_sizes)), 2) if data.is_clustered else None
         for i, cov in zip(suspects, covs, strict=True):
-            pvalues[i] = max(pvalues[i], candidates[i].pvalue(cov, clusters))
+            pvalues[i] = max(pvalues[i], candidates[i].pvalue(cov, steps[i], clusters))
     return pvalues
 
 
@@ -163,20 +169,20 @@ def _candidates(equation: Equation, terms: Sequence[Term], data: Dataset) -> tup
     """With the variance of the residuals."""
     if data.n_used > 3 * ENOUGH and not any(term.is_sparse for term in equation.design.terms):
         return _from_some_rows(equation, terms, data)
-    designs = [Design([term]) for term in terms]
+    designs = _side_by_side(terms)
 
-    def products(block: Block) -> tuple[Matrix, Array, float, list[tuple[Array, Array, Array]]]:
+    def products(block: Block) -> tuple[Matrix, Any, float, list[tuple[Array, Array, Array]]]:
         piece, sums = equation.piece(block), []
         x, e = piece.columns, piece.residual
         assert e is not None
-        is_weighted = (block.weights != 1).any()
         for design in designs:
             z = equation.added(design, block)
-            weighted = z.times(block.weights) if is_weighted else z
-            sums.append((x.cross(weighted), weighted.cross(z), weighted.total(e)))
+            weighted = z.times(block.weights) if block.is_weighted else z
+            sums.append((x.cross(weighted), weighted.cross(z), z.total(block.weighted(e))))
         gram = x.gram(block.weights) if equation.moments is None else 0.0
-        return gram, x.total(block.weights * e), float(block.weights @ e**2), sums
+        return gram, x.total(block.weighted(e)) if normal is None else 0.0, float(block.weighted(e) @ e), sums
 
+    normal = equation.normal
     found, xe, squares, sums = data.sum(products, _block_size(equation.design, terms))
     if moments := equation.moments:
         gram, effects = moments.gram, moments.effects
@@ -184,11 +190,27 @@ def _candidates(equation: Equation, terms: Sequence[Term], data: Dataset) -> tup
         gram, effects = found, Effects(equation.design, found) if equation.design.has_absorbed else None
     directions, bread = equation.directions, unpenalized_bread(equation.directions, gram, effects)
     candidates = []
-    for term, (xz, zz, ze) in zip(terms, sums, strict=True):
+    xe = xe if normal is None else normal
+    apart = [
+        (xz[:, span], zz[span, span], ze[span])
+        for design, (xz, zz, ze) in zip(designs, sums, strict=True)
+        for span in design.slices
+    ]
+    for term, (xz, zz, ze) in zip(terms, apart, strict=True):
         projection = bread @ xz
         net, score = zz - xz.T @ projection, ze - projection.T @ xe
         candidates.append(_Candidate(term, projection, net, score, SPANNED * zz.diagonal()))
     return candidates, squares / max(data.n_used - directions.shape[1] - (effects.count if effects else 0), 1)
+
+
+def _side_by_side(terms: Sequence[Term]) -> list[Design]:
+    """A few at a time: together they share the work of a block, but have products with each other that no test uses."""
+    batches: list[list[Term]] = [[]]
+    for term in terms:
+        if batches[-1] and sum(own.width for own in batches[-1]) + term.width > TOGETHER:
+            batches.append([])
+        batches[-1].append(term)
+    return [Design(batch) for batch in batches]
 
 
 def _from_some_rows(equation: Equation, terms: Sequence[Term], data: Dataset) -> tuple[list[_Candidate], float]:
@@ -201,13 +223,13 @@ def _from_some_rows(equation: Equation, terms: Sequence[Term], data: Dataset) ->
     def scores(block: Block) -> tuple[Array | float, float, list[Array]]:
         xe: Array | float = 0.0
         if equation.residual:
-            weighted = block.weights * (e := block[equation.residual])
+            weighted = block.weighted(e := block[equation.residual])
             if normal is None:
                 xe = design.total_by_term(block, weighted) - design.shift * weighted.sum()
         else:
             piece = equation.piece(block)
             assert piece.residual is not None
-            xe = piece.columns.total(weighted := block.weights * (e := piece.residual))
+            xe = piece.columns.total(weighted := block.weighted(e := piece.residual))
         scaled = weighted if equation.scale is None else weighted * block[equation.scale]
         return xe, float(weighted @ e), [term.total(block, scaled) for term in terms]
 

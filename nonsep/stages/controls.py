@@ -10,6 +10,7 @@ import numpy as np
 from nonsep._typing import Array
 from nonsep.data.block import Block
 from nonsep.terms.design import Design
+from nonsep.terms.factors import Expansion
 from nonsep.terms.term import Term
 
 Chain = Callable[[Block, Mapping[str, Array]], dict[int, Array]]
@@ -32,10 +33,15 @@ class Controls:
                 unit[span] = term.smooth.basis.unit
                 units.append(unit)
         self.units = np.array(units).T
+        self._by_basis: dict[Expansion, tuple[list[int], Array]] = {}
+        for basis in dict.fromkeys(term.factors[0] for term in self.terms):
+            assert isinstance(basis, Expansion)
+            own = {j: coef for j, (term, coef) in enumerate(self.terms.items()) if term.factors[0] is basis}
+            self._by_basis[basis] = list(own), np.array(list(own.values()))
 
     def values(self, block: Block) -> Array:
         """In the shape (functions, rows)."""
-        return np.array([term.factors[0].combine(block, coef) for term, coef in self.terms.items()])
+        return self._in_place([(rows, basis.curves(block, coef)) for basis, (rows, coef) in self._by_basis.items()])
 
     def derivatives(self, block: Block) -> dict[int, Array]:
         """Those of `values`, by first stage."""
@@ -50,10 +56,17 @@ class Controls:
         }
 
     def _derivatives(self, block: Block) -> dict[int, Array]:
-        derivatives: dict[str, Array] = {}
-        for j, (term, coef) in enumerate(self.terms.items()):
-            if basis := term.generated:
-                if (name := str(basis.variable)) not in derivatives:
-                    derivatives[name] = np.zeros((len(self.terms), block.n))
-                derivatives[name][j] = basis.derivative.combine(block, coef)
-        return self.chain(block, derivatives)
+        found: dict[str, list[tuple[list[int], Array]]] = {}
+        for basis, (rows, coef) in self._by_basis.items():
+            if basis.generated:
+                found.setdefault(str(basis.variable), []).append((rows, basis.derivative.curves(block, coef)))
+        return self.chain(block, {name: self._in_place(own) for name, own in found.items()})
+
+    def _in_place(self, parts: list[tuple[list[int], Array]]) -> Array:
+        """Some of the functions, by their numbers, among zeros for the rest."""
+        if len(parts[0][0]) == len(self.terms):
+            return parts[0][1]
+        every = np.zeros((len(self.terms), parts[0][1].shape[1]))
+        for rows, values in parts:
+            every[rows] = values
+        return every

@@ -68,7 +68,7 @@ def basis_tests(specs: Mapping[int, TermSpec], equation: Equation, fit: Penalize
             finer.append(Term(spec.name, (basis, *design.terms[index].factors[1:])))
     if not finer or fit.residual_variance * data.n_used <= RANK_TOLERANCE * fit.moments.yy:
         return []
-    pvalues = added_pvalues(equation, finer, data)
+    pvalues = added_pvalues(equation, finer, data, [larger.steps for _, larger, _ in tested])
     tests = [BasisTest(call, larger, p, full) for (call, larger, full), p in zip(tested, pvalues, strict=True)]
     return [_with_heaps(test, term, equation, data) for test, term in zip(tests, finer, strict=True)]
 
@@ -86,7 +86,7 @@ def _with_heaps(test: BasisTest, finer: Term, equation: Equation, data: Dataset)
         return test
     if pvalue > test.pvalue:
         others = data.where(lambda block: 1 - block[dummies].sum(axis=0))
-        if added_pvalues(replace(equation, moments=None), [finer], others)[0] < LEVEL:
+        if added_pvalues(replace(equation, moments=None), [finer], others, [test.larger.steps])[0] < LEVEL:
             return test
     return test._replace(pvalue=min(pvalue, test.pvalue), heaps=tuple(heaps.tolist()))
 

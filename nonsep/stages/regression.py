@@ -17,7 +17,7 @@ from nonsep.inference.influence import Expected, Influence, Means, Step, lineari
 from nonsep.inference.sampling import Sampling
 from nonsep.inference.scores import Piece
 from nonsep.solvers.fit import PenalizedFit, Solution
-from nonsep.solvers.least_squares import regress
+from nonsep.solvers.least_squares import beside_regressors, regress
 from nonsep.stages.additions import Equation
 from nonsep.stages.clusters import regress_by_cluster
 from nonsep.stages.controls import Controls
@@ -33,10 +33,14 @@ MOST_LEVERAGE = 0.9  # that a residual is corrected for
 
 @dataclass(frozen=True, eq=False)
 class RegressionParameters:
-    """The coefficients of the outcome equation, and of the first stage behind each generated residual."""
+    """The coefficients of the outcome equation, and of the first stage behind each generated residual.
+
+    A draw may also have the cross-products of some `foreseen` columns, which spare an effect a pass of its own.
+    """
 
     outcome: Solution
     stages: Mapping[str, Solution]
+    foreseen: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +84,7 @@ class Regression(EarlierStage):
 
     def score(self, block: Block) -> Array:
         """The residual that the estimating equations are linear in."""
-        return block[self.outcome] - self.design.combine(block, self.fit.coef)
+        return beside_regressors(self.design, self.outcome, self.fit, block)
 
     def curvature(self, block: Block) -> Array | float:
         """The rate at which that falls as the index rises."""
@@ -108,11 +112,16 @@ class Regression(EarlierStage):
         for key, stage in self.stages.items():
             stages[key] = stage.again(data)
             data = data.derive(key, stage.variable(stages[key]))
-        fit = self._resampled(data)
+        return self.refitted(self._resampled(data), stages)
+
+    def refitted(
+        self, fit: PenalizedFit, stages: Mapping[str, Solution], foreseen: Array | None = None
+    ) -> RegressionParameters:
+        """What is kept of a draw, unless it lost a control function."""
         dropped = [self.design.terms[index] for index in fit.dropped]
         if any(term.generated and len(term.factors) == 1 for term in dropped):
             raise IdentificationError("The instruments did not vary in the resample.")
-        return RegressionParameters(fit.solution, stages)
+        return RegressionParameters(fit.solution, stages, foreseen)
 
     def for_refitting(self, data: Dataset) -> Dataset:
         """The data, laid out for refitting every stage many times."""

@@ -18,10 +18,12 @@ from nonsep.terms.discrete import Discrete
 from nonsep.terms.factors import Coded, Expansion
 from nonsep.terms.local import Local, knot_cells
 from nonsep.terms.lookups import Lookup
+from nonsep.terms.products import aligned
 from nonsep.terms.regressors import Regressors
 from nonsep.terms.term import Term
 
 MOST_STORED_BYTES = 1e8
+MOST_IN_RUNS = 64  # cells
 
 
 class Design:
@@ -47,6 +49,9 @@ class Design:
         self._dense_width = sum(term.width for term in self.terms if not term.is_sparse)
         self._is_dense = self._dense_width == self.width
         self._is_shifted = [bool(self.shift[span].any()) for span in self.slices]
+        self._splines = [index for index, term in enumerate(self.terms) if term.spline]
+        self._varying = [index for index, term in enumerate(self.terms) if term.factors]
+        self._constants = [index for index, term in enumerate(self.terms) if not term.factors]
         self._derivatives: dict[PerRow, tuple[Design, Array]] = {}
         by_level = min(max(BLOCK, 2 * (self.width - self.absorbed_start)), SPARSE_BLOCK)  # a block's sums have each
         self.block_size = by_level if self._dense_width == self.absorbed_start else SPARSE_BLOCK
@@ -75,7 +80,7 @@ class Design:
 
     def from_shifted(self, coef: Array) -> Array:
         """The reverse of `to_shifted`. With several axes, the coefficients run along the second-last."""
-        if not self.shift.any():
+        if not any(self._is_shifted):
             return coef
         coef = coef.copy()
         if coef.ndim == 1:
@@ -86,13 +91,13 @@ class Design:
 
     def on_shifted(self, functional: Array) -> Array:
         """Rows that multiply the shifted columns' coefficients, from those that multiply the columns' own."""
-        return functional - functional[..., :1] * self.shift if self.shift.any() else functional
+        return functional - functional[..., :1] * self.shift if any(self._is_shifted) else functional
 
     # On a block of rows.
 
     def regressors(self, block: Block) -> Regressors:
         """The shifted columns."""
-        return block.remember(self._evaluate)
+        return (block.keep if block.is_laid_out_for(self) else block.remember)(self._evaluate)
 
     def matrix(self, block: Block) -> Array:
         """The columns themselves, dense, in the shape (rows, width)."""
@@ -100,14 +105,19 @@ class Design:
 
     def combine(self, block: Block, coef: Array) -> Array:
         """``X @ coef`` from the `regressors`, for when they are needed anyway."""
-        return self.regressors(block).combine(coef) + (coef @ self.shift)[..., None]
+        fitted = self.regressors(block).combine(coef)
+        return fitted + (coef @ self.shift)[..., None] if any(self._is_shifted) else fitted
 
     def predict(self, block: Block, coef: Array) -> Array:
         """``X @ coef`` term by term, which spares forming most columns."""
-        fitted = np.zeros(block.n)
-        for term, span in zip(self.terms, self.slices, strict=True):
-            if coef[span].any():
-                fitted += term.combine(block, coef[span])
+        merged: tuple[int, ...] = ()
+        if (discrete := self._discrete) and discrete.serves(block):
+            fitted, merged = discrete.combine(block, coef[self.positions(discrete.terms)]), discrete.terms
+        else:
+            fitted = np.zeros(block.n)
+        for index, (term, span) in enumerate(zip(self.terms, self.slices, strict=True)):
+            if index not in merged and coef[span].any():
+                fitted += term.combine(block, coef[span]) if term.factors else coef[span.start]
         return fitted
 
     def total(self, block: Block, weights: Array) -> Array:
@@ -162,32 +172,43 @@ class Design:
 
     def arranged(self, data: Dataset) -> Dataset:
         """The data by this design's knot intervals, where that makes passes quicker."""
-        return data.by_cell(partial(knot_cells, self.terms, self._discrete)) if self._is_dense else data
+        return data.by_cell(partial(knot_cells, self.terms, self._in_runs, self)) if self._is_dense else data
 
     @property
     def block_size_alone(self) -> int:
         """That for a pass which evaluates no other design."""
-        return self.block_size * stretch_for(2 * self._unmerged_width) if self._is_dense else self.block_size
+        return self.block_size * stretch_for(self._unmerged_width) if self._is_dense else self.block_size
 
     @property
     def _unmerged_width(self) -> int:
         return self.width - (len(self._discrete.table) if self._discrete else 0)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: own for name, own in vars(self).items() if name != "_discrete"} | {"_derivatives": {}}
+        return {name: own for name, own in vars(self).items() if name not in ("_discrete", "_in_runs")} | {
+            "_derivatives": {}
+        }
 
     @cached_property
     def _discrete(self) -> Discrete | None:
         return Discrete.of(self.terms)
 
+    @cached_property
+    def _in_runs(self) -> Discrete | None:
+        """Fewer cells, for rows that are sorted by them, where each run of rows has a fixed cost."""
+        return Discrete.of(self.terms, MOST_IN_RUNS)
+
     def _evaluate(self, block: Block) -> Regressors:
         if self._is_dense:
-            splines = {i: local for i, term in enumerate(self.terms) if (local := Local.of(term, block))}
-            beside = self._unmerged_width - sum(self.terms[i].width - local.size for i, local in splines.items())
-            lookup = self._discrete.lookup(block) if self._discrete and self._discrete.pays(beside) else None
-            if splines or lookup:
-                return self._evaluate_compactly(block, splines, lookup)
-        dense = np.empty((self._dense_width, block.n))
+            splines = {i: local for i in self._splines if (local := Local.of(self.terms[i], block))}
+            discrete = self._in_runs if block.span else self._discrete
+            if discrete and not block.span:
+                spared = sum(self.terms[i].width - local.size for i, local in splines.items())
+                discrete = discrete if discrete.pays(self._unmerged_width - spared) else None
+            if discrete and discrete.serves(block):
+                return self._evaluate_compactly(block, splines, discrete.terms, (discrete.lookup(block),))
+            if splines:
+                return self._evaluate_compactly(block, splines, (), ())
+        dense = aligned(self._dense_width, block.n)
         wide, absorbed = [], []
         for index, term in enumerate(self.terms):
             if term.is_absorbed:
@@ -198,32 +219,33 @@ class Design:
                 self._write(index, block, dense[self.slices[index]])
         return Regressors(dense, sparse.vstack(wide, format="csr") if wide else None, tuple(absorbed))
 
-    def _evaluate_compactly(self, block: Block, splines: dict[int, Local], lookup: Lookup | None) -> Regressors:
-        """Stored are a constant, the powers behind some `splines`, and the terms that are not looked up."""
-        merged = self._discrete.terms if self._discrete and lookup else ()
-        sizes = {
-            index: splines[index].size if index in splines else term.width
-            for index, term in enumerate(self.terms)
-            if term.factors and index not in merged
-        }
-        stored, start = np.empty((1 + sum(sizes.values()), block.n)), 1
-        loadings = np.zeros((self.width, len(stored) + (len(lookup.table) if lookup else 0)))
+    def _evaluate_compactly(
+        self, block: Block, splines: dict[int, Local], merged: tuple[int, ...], lookups: tuple[Lookup, ...]
+    ) -> Regressors:
+        """Stored are a constant, the ramps behind some `splines`, and the terms that are not `merged`."""
+        sizes = {i: splines[i].size if i in splines else self.terms[i].width for i in self._varying if i not in merged}
+        stored, start = aligned(1 + sum(sizes.values()), block.n), 1
+        loadings = np.zeros((self.width, len(stored) + (len(lookups[0].table) if lookups else 0)))
         stored[0] = 1
-        for index, term in enumerate(self.terms):
-            if not term.factors:
-                loadings[self.slices[index], 0] = 1
+        for index in self._constants:
+            loadings[self.slices[index], 0] = 1
         for index in (*sizes, *merged):
-            span, size = self.slices[index], sizes.get(index, self.terms[index].width)
-            own = slice(start, start := start + size)
+            own, size = loadings[self.slices[index]], sizes.get(index, self.terms[index].width)
             if index in splines:
-                splines[index].write(stored[own], loadings[span, 0], loadings[span, own])
+                splines[index].write(block, stored[start : start + size], own, start)
             else:
-                np.fill_diagonal(loadings[span, own], 1)
+                own.flat[start :: own.shape[1] + 1] = 1
                 if index in sizes:
-                    self._write(index, block, stored[own])
+                    self._write(index, block, stored[start : start + size])
             if self._is_shifted[index] and (index in splines or index in merged):
-                loadings[span, 0] -= self.shift[span]
-        return Regressors(stored, loadings=loadings, lookups=(lookup,) if lookup else ())
+                own[:, 0] -= self.shift[self.slices[index]]
+            start += size
+        return Regressors(stored, loadings=loadings, lookups=lookups)
+
+    def write(self, block: Block, out: Array) -> None:
+        """Put the shifted columns of a dense design in `out`. The block may then hold views of that."""
+        for index, span in enumerate(self.slices):
+            self._write(index, block, out[span])
 
     def _write(self, index: int, block: Block, out: Array) -> None:
         """A dense term's shifted columns."""

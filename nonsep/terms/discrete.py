@@ -28,15 +28,16 @@ class Discrete:
     table: Array
 
     @classmethod
-    def of(cls, terms: Sequence[Term]) -> Discrete | None:
-        """As many of the terms as fit in the cells, the widest first. None if that would not pay."""
+    def of(cls, terms: Sequence[Term], most: int = MOST_CELLS) -> Discrete | None:
+        """The widest term, and as many others as fit in `most` cells. None if that would not pay."""
         chosen: dict[int, list[Coded]] = {}
         levels: dict[PerRow, int] = {}
         for index in sorted(range(len(terms)), key=lambda i: -terms[i].width):
             factors = [factor.lookup if isinstance(factor, Expansion) else factor for factor in terms[index].factors]
             coded = [f for f in factors if isinstance(f, Coded) and isinstance(f.table, np.ndarray)]
             more = levels | {factor.codes: factor.table.shape[1] for factor in coded}
-            if coded and len(coded) == len(factors) and prod(more.values()) <= MOST_CELLS:
+            room = max(most, prod(levels.values())) if levels else MOST_CELLS
+            if coded and len(coded) == len(factors) and prod(more.values()) <= room:
                 chosen[index], levels = coded, more
         if sum(terms[index].width for index in chosen) < FEWEST_COLUMNS:
             return None
@@ -53,12 +54,17 @@ class Discrete:
         """Whether it does, beside so many other columns."""
         return is_quicker_by_cell(len(self.table), beside)
 
-    def lookup(self, block: Block) -> Lookup | None:
-        """None for few rows, or for altered ones, which have no codes for a spline's variable."""
-        if block.n < FEWEST_ROWS or any(codes not in block for codes, _ in self.levels):
-            return None
-        groups = block.remember(lambda _: Groups(self.cells(block), self.count), self.levels)
+    def serves(self, block: Block) -> bool:
+        """Not few rows, nor altered ones, which have no codes for a spline's variable."""
+        return block.n >= FEWEST_ROWS and all(codes in block for codes, _ in self.levels)
+
+    def lookup(self, block: Block) -> Lookup:
+        groups = block.keep(lambda _: Groups(self.cells(block), self.count), self.levels)
         return Lookup(self.table.take(groups.cells, axis=1), groups)
+
+    def combine(self, block: Block, coef: Array) -> Array:
+        """``coef @ columns``."""
+        return np.asarray((coef @ self.table).take(self.cells(block), mode="wrap"))
 
     def cells(self, block: Block) -> Array:
         cells: Array = block[self.levels[0][0]].astype(np.int16)

@@ -12,7 +12,7 @@ import numpy as np
 
 from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow
-from nonsep.terms.piecewise import FEW_POINTS, Functions, Piecewise, Placed, Ramps
+from nonsep.terms.piecewise import FEW_POINTS, Functions, Piecewise, Placed
 
 
 class Factor(ABC):
@@ -88,9 +88,13 @@ class Coded(Factor):
 
     def write(self, block: Block, out: Array) -> None:
         if not isinstance(self.table, np.ndarray):
-            self.table[:, block[self.codes]].toarray(out=out)
-        else:
+            out[:] = self.table[:, block[self.codes]].toarray()
+        elif out.flags.c_contiguous:
             self.table.take(block[self.codes], axis=1, out=out, mode="wrap")  # which needs no buffer
+        else:
+            codes = block[self.codes].astype(np.intp, copy=False)
+            for by_level, column in zip(self.table, out, strict=True):
+                by_level.take(codes, out=column, mode="wrap")
 
     def combine(self, block: Block, coef: Array) -> Array:
         by_level: Array = self.table.T @ coef
@@ -144,21 +148,27 @@ class Expansion(Factor):
             return self.lookup.combine(block, coef)
         if not isinstance(self.functions, Piecewise):
             return self.functions.curve(coef, block[self.variable])
-        if ramps := self.ramps(block):
-            constant, table = self.functions.on_ramps(ramps.pieces)
-            values: Array = (table @ coef) @ ramps.powers[: len(table)]
-            values += constant @ coef
+        if pieces := self.few_pieces(block):
+            constant, table = self.functions.on_ramps(pieces)
+            values: Array = (coef @ table.T) @ self.ramps(block, pieces)[: len(table)]
+            values += (coef @ constant)[..., None]
             return values
         return self.functions.curve_at(coef, self.placed(block))
+
+    def curves(self, block: Block, coef: Array) -> Array:
+        """`combine` for each row of `coef`."""
+        if self in block or (isinstance(self.functions, Piecewise) and not self.lookup and self.few_pieces(block)):
+            return self.combine(block, coef)
+        return np.array([self.combine(block, own) for own in coef])
 
     def total(self, block: Block, weights: Array) -> Array:
         if self in block or not isinstance(self.functions, Piecewise):
             return super().total(block, weights)
         if self.lookup and self.lookup.codes in block:
             return self.lookup.total(block, weights)
-        if ramps := self.ramps(block):
-            constant, table = self.functions.on_ramps(ramps.pieces)
-            return np.asarray(weights.sum() * constant + (ramps.powers[: len(table)] @ weights) @ table)
+        if pieces := self.few_pieces(block):
+            constant, table = self.functions.on_ramps(pieces)
+            return np.asarray(weights.sum() * constant + (self.ramps(block, pieces)[: len(table)] @ weights) @ table)
         return self.functions.total_at(weights, self.placed(block))
 
     @cached_property
@@ -167,15 +177,23 @@ class Expansion(Factor):
 
     def placed(self, block: Block) -> Placed:
         """Among the knots. Bases with the same variable and knots share this."""
-        return block.remember(self._knots.placed, ("placed", self._knots.key))
+        return block.remember(self._knots.placed, self._knots.placed_key)
 
-    def ramps(self, block: Block) -> Ramps | None:
-        """Likewise shared, if a block of many rows lies in few pieces. They may go on to higher powers than needed."""
+    def few_pieces(self, block: Block) -> slice | None:
+        """Those that a block of many rows lies in, if they are few enough for `ramps`."""
         if block.n <= FEW_POINTS:
             return None
         knots = self._knots
-        found = block.remember(knots.ramps, ("ramps", knots.key))
-        return found if found and (len(found.powers) == knots.degree or knots.functions.is_continuous) else None
+        pieces = block.remember(knots.few_pieces, knots.pieces_key)
+        return pieces if pieces and (pieces.stop - pieces.start == 1 or knots.functions.is_continuous) else None
+
+    def ramps(self, block: Block, pieces: slice, out: Array | None = None) -> Array:
+        """Likewise shared, so they may go on to higher powers than needed, and may not be in `out`."""
+        knots = self._knots
+        out = out if knots.degree == knots.functions.degree else None
+        return block.remember(
+            lambda _: knots.functions.ramps(block[self.variable], pieces, knots.degree, out), knots.ramps_key
+        )
 
     @cached_property
     def _knots(self) -> _Knots:
@@ -184,18 +202,19 @@ class Expansion(Factor):
 
 
 class _Knots:
-    """A variable among some breakpoints. The `key` is the same for a cubic spline and for its derivative."""
+    """A variable among some breakpoints. The keys are the same for a cubic spline and for its derivative."""
 
     def __init__(self, variable: PerRow, functions: Piecewise) -> None:
         self.variable, self.functions, self.degree = variable, functions, max(functions.degree, 3)
-        self.key = variable, functions.breaks.tobytes(), self.degree
+        self.placed_key, self.pieces_key, self.ramps_key = (
+            (what, variable, functions.breaks.tobytes(), self.degree) for what in ("placed", "pieces", "ramps")
+        )
 
     def placed(self, block: Block) -> Placed:
         return self.functions.placed(block[self.variable])
 
-    def ramps(self, block: Block) -> Ramps | None:
-        pieces = self.functions.few_pieces(*block.ends(self.variable))
-        return pieces and self.functions.ramps(block[self.variable], pieces, self.degree)
+    def few_pieces(self, block: Block) -> slice | None:
+        return self.functions.few_pieces(*block.ends(self.variable))
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,8 +15,7 @@ import numpy as np
 from nonsep._typing import Array
 from nonsep.data.block import Block
 from nonsep.data.dataset import Dataset
-from nonsep.data.rows import Cells
-from nonsep.data.statistics import stretch_for
+from nonsep.data.rows import MOST_COPIED, Cells
 from nonsep.terms.discrete import Discrete
 from nonsep.terms.factors import Expansion
 from nonsep.terms.lookups import SHORTEST_RUN
@@ -24,10 +23,10 @@ from nonsep.terms.piecewise import Piecewise
 from nonsep.terms.term import Term
 
 FEWEST_ROWS = 15_000  # that are worth sorting
-ROWS_PER_CELL = 1500  # on average, at the least
+ROWS_PER_CELL = 5000  # on average, at the least
 
 
-def knot_cells(terms: Sequence[Term], discrete: Discrete | None, data: Dataset) -> Cells | None:
+def knot_cells(terms: Sequence[Term], discrete: Discrete | None, owner: object, data: Dataset) -> Cells | None:
     """The combinations of intervals, for as many of the splines as the rows can fill, the widest first.
 
     Within them, rows are in the order of any `discrete` cells, if that makes long runs.
@@ -50,44 +49,46 @@ def knot_cells(terms: Sequence[Term], discrete: Discrete | None, data: Dataset) 
             np.add(found, factor.functions.pieces_of(block[factor.variable]), out=found, casting="unsafe")
         return found
 
-    if not chosen:
+    if data.n < FEWEST_ROWS or not (chosen or discrete):
         return None
-    stored = sum(t.spline[1].degree + 1 if t.spline and t.spline[0] in chosen else t.width for t in terms)
-    found, within = data.collect(cells), None
-    if discrete and discrete.pays(stored - len(discrete.table)):
-        stored -= len(discrete.table)
-        if data.n >= SHORTEST_RUN * discrete.count * prod(sizes) / 2:
-            within = data.collect(discrete.cells)
-    return Cells(found, stretch_for(stored, 2), within)
+    has_runs = discrete and data.n >= SHORTEST_RUN * discrete.count * prod(sizes)
+    within = data.collect(discrete.cells) if discrete and has_runs else None
+    return Cells(
+        data.collect(cells),
+        sizes[-1] if sizes else 1,
+        within,
+        owner if data.n * sum(t.width for t in terms) <= MOST_COPIED else None,
+    )
 
 
 class Local(NamedTuple):
-    """A term's columns in a block: ``constant + table.T @ powers``, all times any other factor that it has."""
+    """A spline term in a block that lies in few `pieces`: `size` stored columns, which are its ramps.
 
-    constant: Array
-    table: Array
-    powers: Array
-    factor: Array | None
+    If it has another factor, they are that, and the ramps times it.
+    """
+
+    term: Term
+    basis: Expansion
+    functions: Piecewise
+    pieces: slice
+    size: int
 
     @classmethod
     def of(cls, term: Term, block: Block) -> Local | None:
         """None unless the term is a spline, and this form has fewer columns."""
-        if not term.spline or not (ramps := term.spline[0].ramps(block)):
+        if not term.spline or not (pieces := term.spline[0].few_pieces(block)):
             return None
-        constant, table = term.spline[1].on_ramps(ramps.pieces)
-        if len(table) + 1 >= term.width:
-            return None
-        return cls(constant, table, ramps.powers[: len(table)], term.multiplier(block))
+        ramps = term.spline[1].degree * (pieces.stop - pieces.start)
+        return cls(term, *term.spline, pieces, ramps + (len(term.factors) > 1)) if ramps + 1 < term.width else None
 
-    @property
-    def size(self) -> int:
-        """The number of columns to store. The design has a constant already."""
-        return len(self.table) + (self.factor is not None)
-
-    def write(self, out: Array, of_constant: Array, of_own: Array) -> None:
-        """Put those in `out`, and the term's loadings on the constant and on them in the other two."""
-        if self.factor is None:
-            out[:], of_constant[:], of_own[:] = self.powers, self.constant, self.table.T
+    def write(self, block: Block, out: Array, loadings: Array, start: int) -> None:
+        """Put those in `out`, which begins at `start` among the stored. The first of all is the design's constant."""
+        constant, table = self.functions.on_ramps(self.pieces)
+        if (factor := self.term.multiplier(block)) is None:
+            loadings[:, 0], loadings[:, start : start + self.size] = constant, table.T
+            if (powers := self.basis.ramps(block, self.pieces, out)) is not out:
+                out[:] = powers[: len(table)]
         else:
-            out[0], of_own[:, 0], of_own[:, 1:] = self.factor, self.constant, self.table.T
-            np.multiply(self.powers, self.factor, out=out[1:])
+            loadings[:, start], loadings[:, start + 1 : start + self.size] = constant, table.T
+            out[0] = factor
+            np.multiply(self.basis.ramps(block, self.pieces)[: len(table)], factor, out[1:])

@@ -11,7 +11,9 @@ from nonsep._typing import Array
 from nonsep.terms.indicators import Indicators
 
 MOST_CELLS = 512
-SHORTEST_RUN = 25  # rows on average, from which summing runs is quicker than scattering
+LONGEST_RUN = 2048  # so that it stays in the cache
+WORTH_A_CALL = 2600  # values, which take as long to scale and sum as a run takes to hand to BLAS
+SHORTEST_RUN = 8  # rows on average, from which summing runs is quicker than scattering
 
 
 def is_quicker_by_cell(columns: int, others: int) -> bool:
@@ -22,15 +24,22 @@ def is_quicker_by_cell(columns: int, others: int) -> bool:
 class Groups:
     """A block's rows by cell. Where those of a cell follow one another, each such run is a group.
 
-    `cells` has each group's cell.
+    `cells` has each group's cell, and `edges` the rows at which runs begin and end.
     """
 
     def __init__(self, codes: Array, count: int) -> None:
         self._codes, changes = codes, codes[1:] != codes[:-1]
         self._starts, self._lengths, self.cells = None, None, np.arange(count)
+        self.edges: list[int] = []
         if np.count_nonzero(changes) < min(len(codes) // SHORTEST_RUN, MOST_CELLS):
-            edges = np.concatenate([[0], np.flatnonzero(changes) + 1, [len(codes)]])
+            changes[LONGEST_RUN - 1 :: LONGEST_RUN] = True
+            edges = np.concatenate([[0], changes.nonzero()[0] + 1, [len(codes)]])
             self._starts, self._lengths, self.cells = edges[:-1], edges[1:] - edges[:-1], codes[edges[:-1]]
+            self.edges = edges.tolist()
+
+    def are_long(self, variables: float) -> bool:
+        """Whether a product for each run is quicker than scaling and summing so many variables."""
+        return self.are_runs and len(self._codes) * variables >= WORTH_A_CALL * len(self.cells)
 
     @property
     def are_runs(self) -> bool:
@@ -60,14 +69,18 @@ class Groups:
 
 @dataclass(frozen=True, eq=False)
 class Lookup:
-    """Columns from a `table` of the shape (columns, groups), times each row's `factor` if there is one."""
+    """Columns from a `table` of the shape (columns, groups), times each row's `factor` if there is one.
+
+    That factor, or a constant, is also the `lead`-th of the stored variables that the columns go with.
+    """
 
     table: Array
     groups: Groups
     factor: Array | None = None
+    lead: int = 0
 
-    def times(self, factor: Array) -> Lookup:
-        return Lookup(self.table, self.groups, self._scaled(factor))
+    def times(self, factor: Array, offset: int = 0) -> Lookup:
+        return Lookup(self.table, self.groups, self._scaled(factor), self.lead + offset)
 
     def columns(self) -> Array:
         return self._scaled(self.groups.spread(self.table))

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import factorial
+from math import comb, factorial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from nonsep._typing import Array
+from nonsep.terms.cubes import Cubes
+from nonsep.terms.products import aligned
 from nonsep.tolerances import TIE
 
-CUBES_ACCURACY = 1e-10
 FEW_POINTS = 200  # for which plain bisection is the quickest
 FEW_PIECES = 4  # up to which ramps are quicker than placing each value
 
@@ -36,16 +37,6 @@ class Placed(NamedTuple):
 
     piece: Array
     offset: Array
-
-
-class Ramps(NamedTuple):
-    """For values within some `pieces`: the distance that each has gone into each piece, then its square, and so on.
-
-    A continuous piecewise polynomial is linear in these `powers`, and unlike truncated powers they cancel no digits.
-    """
-
-    pieces: slice
-    powers: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,11 +102,11 @@ class Piecewise:
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
         """All functions at `x`, one row each. They must be continuous."""
-        if len(x) > 1000 and self._cubes and self.breaks[0] <= x.min() and x.max() <= self.breaks[-1]:
-            return np.matmul(self._cubes[1], _cube_features(x, self._cubes[0]), out=out)
+        if len(x) > FEW_POINTS and (cubes := self._cubes) and cubes.low <= x.min() and x.max() <= cubes.high:
+            return cubes(x, aligned(self.width, len(x)) if out is None else out)
         pieces = slice(0, len(self._origins))
         constant, table = self.on_ramps(pieces)
-        values: Array = np.matmul(table.T, self.ramps(x, pieces, self.degree).powers, out=out)
+        values: Array = np.matmul(table.T, self.ramps(x, pieces, self.degree), out=out)
         values += constant[:, None]
         return values
 
@@ -124,34 +115,30 @@ class Piecewise:
         first, last = self.breaks.searchsorted([low, high], "right").tolist()
         return slice(first, last + 1) if low <= high and last - first < min(FEW_PIECES, len(self.breaks)) else None
 
-    def ramps(self, x: Array, pieces: slice, degree: int) -> Ramps:
+    def ramps(self, x: Array, pieces: slice, degree: int, out: Array | None = None) -> Array:
+        """For values within some `pieces`: the distance that each has gone into each piece, then its square, and so on.
+
+        A continuous piecewise polynomial is linear in these, and unlike truncated powers they cancel no digits.
+        """
         count = pieces.stop - pieces.start
-        powers = np.empty((degree * count, len(x)))
+        powers = aligned(degree * count, len(x)) if out is None else out
         if degree:
             first = np.subtract(x, self._origins[pieces, None], out=powers[:count])
             if count > 1:
-                np.maximum(first[1:], 0, out=first[1:])
-                np.minimum(first[:-1], self._lengths[pieces][:-1], out=first[:-1])
+                lows, highs = np.zeros((count, 1)), self._lengths[pieces].copy()
+                lows[0], highs[-1] = -np.inf, np.inf
+                first.clip(lows, highs, out=first)
             for start in range(count, len(powers), count):
                 np.multiply(powers[start - count : start], first, out=powers[start : start + count])
-        return Ramps(pieces, powers)
+        return powers
 
     def on_ramps(self, pieces: slice) -> tuple[Array, Array]:
-        """Within those pieces, the functions are ``constant + powers.T @ table``."""
+        """Within those pieces, the functions are ``constant + ramps.T @ table``."""
         return self.coef[0, pieces.start], self.coef[1:, pieces].reshape(-1, self.coef.shape[2])
 
     @cached_property
-    def _cubes(self) -> tuple[Array, Array] | None:
-        """A cubic spline is also a cubic plus multiples of |x − knot|³, which is twice as quick to evaluate.
-        That form cancels digits where knots crowd together, so it is kept only if it is good to ten of them."""
-        if len(self.coef) != 4 or not 3 <= len(self.breaks) <= 50:
-            return None
-        origins = np.r_[self.breaks, self.breaks.mean()][:, None]
-        exact, features = self(self.probes), _cube_features(self.probes, origins)
-        scale = np.abs(features).max(axis=1)
-        loadings = np.linalg.lstsq(features.T / scale, exact.T, rcond=None)[0].T / scale
-        error = np.abs(loadings @ features - exact).max()
-        return (origins, loadings) if error < CUBES_ACCURACY * np.abs(exact).max() else None
+    def _cubes(self) -> Cubes | None:
+        return Cubes.of(self.breaks, self.coef)
 
     def curve(self, weights: Array, x: Array) -> Array:
         """One linear combination of the functions at `x`, without forming them all."""
@@ -188,6 +175,15 @@ class Piecewise:
             return Piecewise(self.breaks, np.zeros_like(self.coef))
         return Piecewise(self.breaks, self.coef[1:] * np.arange(1, len(self.coef))[:, None, None])
 
+    def refined(self, breaks: Array) -> Piecewise:
+        """The same functions on more breakpoints, which include their own."""
+        piece = np.append(0, self.breaks.searchsorted(breaks, "right"))
+        moved, coef = (np.append(breaks[0], breaks) - self._origins[piece])[:, None], self.coef[:, piece]
+        powers = range(len(coef))
+        return Piecewise(
+            breaks, np.array([sum(comb(j, d) * moved ** (j - d) * coef[j] for j in powers[d:]) for d in powers])
+        )
+
     def less(self, constants: Array) -> Piecewise:
         return Piecewise(self.breaks, np.concatenate([self.coef[:1] - constants, self.coef[1:]]))
 
@@ -200,13 +196,3 @@ class Piecewise:
         coef[0, 2:] = np.cumsum(np.einsum("dp,dpf->pf", spans, coef[1:, 1:-1]), axis=0)
         coef[0] -= Piecewise(self.breaks, coef)(np.zeros(1))[:, 0]
         return Piecewise(self.breaks, coef)
-
-
-def _cube_features(x: Array, origins: Array) -> Array:
-    """|x − knot|³ for each knot, then x less the last origin, then one."""
-    features = np.empty((len(origins) + 1, len(x)))
-    features[-1] = 1
-    np.subtract(x, origins, out=features[:-1])
-    cubes = np.abs(features[:-2], out=features[:-2])
-    cubes *= cubes * cubes
-    return features

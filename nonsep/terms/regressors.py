@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,7 @@ from scipy.sparse import csr_array, vstack
 from nonsep._typing import Array, Matrix
 from nonsep.terms.indicators import Bordered, Indicators
 from nonsep.terms.lookups import Lookup
-
-FEW_ENTRIES = 900  # of a product that is quickest in chunks
-CHUNK = 1_000_000  # multiplications, up to which OpenBLAS does not first copy its operands
+from nonsep.terms.products import Scaled, products, products_by_run, scaled_parts, whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +25,7 @@ class Regressors:
     any `lookups`, and there are no others.
     """
 
-    stored: Array
+    stored: Array | Scaled
     sparse: Any = None
     absorbed: tuple[Indicators, ...] = ()
     loadings: Array | None = None
@@ -51,7 +50,9 @@ class Regressors:
             own = self.sparse.tocsr()
             scaled = csr_array((own.data * factor[own.indices], own.indices, own.indptr), own.shape)
         absorbed, lookups = [own.times(factor) for own in self.absorbed], [own.times(factor) for own in self.lookups]
-        return Regressors(self.stored * factor, scaled, tuple(absorbed), self.loadings, tuple(lookups))
+        return Regressors(
+            Scaled(scaled_parts(self.stored, factor)), scaled, tuple(absorbed), self.loadings, tuple(lookups)
+        )
 
     def __abs__(self) -> Regressors:
         absorbed = tuple(own if own.values is None else own.times(np.sign(own.values)) for own in self.absorbed)
@@ -121,9 +122,9 @@ class Regressors:
 
     @property
     def _unloaded(self) -> Array:
-        return np.vstack([self.stored, *(own.columns() for own in self.lookups)]) if self.lookups else self.stored
+        stored = whole(self.stored)
+        return np.vstack([stored, *(own.columns() for own in self.lookups)]) if self.lookups else stored
 
-    @property
     def _spans(self) -> list[slice]:
         """Where the stored variables are among those that are loaded, and then each lookup's."""
         spans = [slice(0, len(self.stored))]
@@ -132,25 +133,46 @@ class Regressors:
         return spans
 
     def _combine_unloaded(self, coef: Array) -> Array:
-        first, *spans = self._spans
-        value: Array = coef[..., first] @ self.stored
+        first, *spans = self._spans()
+        value: Array = coef[..., first] @ whole(self.stored)
         for own, span in zip(self.lookups, spans, strict=True):
             value += own.combine(coef[..., span])
         return value
 
     def _cross_unloaded(self, other: Regressors) -> Array:
         if not self.lookups and not other.lookups:
-            return _products(self.stored, other.stored)
-        rows, columns = self._spans, other._spans
+            return products(self.stored, other.stored)
+        rows, columns = self._spans(), other._spans()
         cross = np.empty((rows[-1].stop, columns[-1].stop))
-        cross[rows[0], columns[0]] = _products(self.stored, other.stored)
+        if edges := self._long_runs(other):  # whose products with a lookup's factor are its sums by cell
+            by_run = products_by_run(self.stored, other.stored, edges)
+            cross[rows[0], columns[0]] = by_run.sum(axis=0)
+            for row, own in zip(rows[1:], self.lookups, strict=True):
+                cross[row, columns[0]] = own.table @ by_run[:, own.lead]
+            for column, its in zip(columns[1:], other.lookups, strict=True):
+                sums = by_run[:, :, its.lead].T
+                weighted = [sums, *[own.table * sums[own.lead] for own in self.lookups]]
+                cross[:, column] = np.concatenate(weighted) @ its.table.T
+            return cross
+        left, right = whole(self.stored), whole(other.stored)
+        cross[rows[0], columns[0]] = products(left, right)
         for i, own in enumerate(self.lookups, 1):
-            cross[rows[i], columns[0]] = own.products(other.stored)
+            cross[rows[i], columns[0]] = own.products(right)
             for j, its in enumerate(other.lookups, 1):
                 cross[rows[i], columns[j]] = cross[rows[j], columns[i]].T if other is self and j < i else own.cross(its)
         for j, its in enumerate(other.lookups, 1):
-            cross[rows[0], columns[j]] = (cross[rows[j], columns[0]] if other is self else its.products(self.stored)).T
+            cross[rows[0], columns[j]] = (cross[rows[j], columns[0]] if other is self else its.products(left)).T
         return cross
+
+    def _long_runs(self, other: Regressors) -> list[int] | None:
+        """The edges of the runs that all the lookups share, if a product for each is the quicker way."""
+        groups, summed = (self.lookups or other.lookups)[0].groups, 0.0
+        for a, b in [(self, other)] if other is self else [(self, other), (other, self)]:
+            for own in a.lookups:
+                if own.groups is not groups:
+                    return None
+                summed += len(b.stored) / (2 if own.factor is None else 1)
+        return groups.edges if groups.are_long(summed) else None
 
     @property
     def parts(self) -> list[Any]:
@@ -185,11 +207,10 @@ def stack(groups: Sequence[Regressors], factors: Sequence[Array]) -> tuple[Regre
     """Several groups of regressors, each times its factor, as one; and where each variable has gone in it."""
     is_dense = all(group.sparse is None for group in groups)
     parts = [group.stored if is_dense else group.dense for group in groups]
-    dense, ends = np.empty((sum(map(len, parts)), len(factors[0]))), np.cumsum([len(part) for part in parts])
-    for part, factor, end in zip(parts, factors, ends, strict=True):
-        np.multiply(part, factor, out=dense[end - len(part) : end])
+    dense = Scaled(tuple(own for part, f in zip(parts, factors, strict=True) for own in scaled_parts(part, f)))
     if is_dense:
-        lookups = tuple(own.times(f) for group, f in zip(groups, factors, strict=True) for own in group.lookups)
+        placed = zip(groups, factors, accumulate(map(len, parts), initial=0), strict=False)
+        lookups = tuple(own.times(factor, start) for group, factor, start in placed for own in group.lookups)
         stacked = Regressors(dense, loadings=_stacked_loadings(groups), lookups=lookups)
         return stacked, np.arange(stacked.width)
     wide = [g.sparse.multiply(f[None, :]) for g, f in zip(groups, factors, strict=True) if g.sparse is not None]
@@ -208,19 +229,6 @@ def _stacked_loadings(groups: Sequence[Regressors]) -> Array | None:
         loadings[rows, stored : (stored := stored + count)] = table[:, :count]
         loadings[rows, looked_up : (looked_up := looked_up + table.shape[1] - count)] = table[:, count:]
     return loadings
-
-
-def _products(a: Array, b: Array) -> Array:
-    """``a @ b.T``. With few variables, BLAS is quickest on chunks of the rows, and if it sees no symmetry."""
-    if len(a) * len(b) > FEW_ENTRIES or min(len(a), len(b)) < 2:
-        return a @ b.T
-    if a is b:
-        return np.concatenate([a[:1] @ a.T, _products(a[1:], a)])
-    size = CHUNK // (len(a) * len(b))
-    total: Array = a[:, :size] @ b[:, :size].T
-    for start in range(size, a.shape[1], size):
-        total += a[:, start : start + size] @ b[:, start : start + size].T
-    return total
 
 
 def kronecker(parts: Sequence[Array]) -> Array:

@@ -10,10 +10,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar, TypeVar
 
-import numpy as np
-
 from nonsep._typing import Array
 from nonsep.arguments import Checked, checked
+from nonsep.data.columns import is_constant
 from nonsep.data.sample import Clustering, Sample, ways_given
 from nonsep.errors import Caution, DataError, FormulaError, NonsepError, NonsepWarning, check_choice
 from nonsep.formula.expressions import Scope
@@ -75,7 +74,7 @@ class Model(Checked, ABC):
 
         self._adopt(parsed, Vocabulary(scope, needed, parsed, choose_sample), ())
         self.formula = formula
-        if np.ptp(self._previewed_y) == 0:
+        if is_constant(self._previewed_y):
             raise DataError(f"The outcome {parsed.outcome.label} is constant, so there is nothing to explain.")
         self._refuse_lost_arm([self._binary_choice] if self._binary_choice else [x for x, _, _ in self._first_stages()])
         for call in parsed.leave_outs:

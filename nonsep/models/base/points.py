@@ -82,7 +82,7 @@ def index_of(points: Frame) -> pd.Index:
 
 def default_points(column: Column, name: str, step: float = 0.0) -> Array:
     """The observed values if they are few, or else a grid over the bulk of them; x + step stays in the data."""
-    slack, x = SLACK * abs(step), column.values[~column.missing]
+    slack, x = SLACK * abs(step), column.values if column.is_finite else column.values[~column.missing]
     low, high = column.ordered[0] - min(step, 0.0), column.ordered[-1] - max(step, 0.0)
     if (distinct := few_values(x)) is not None:
         points: Array = distinct[(distinct >= low - slack) & (distinct <= high + slack)]

@@ -215,8 +215,12 @@ class _Checks:
         )
 
     def _curvature(self, stage: FirstStage, equation: Equation) -> list[tuple[Expr, float]]:
-        splines = findings.linear_variables(stage.spec, self._first_data)
+        splines = self._splines[stage]
         return list(zip(splines, added_pvalues(equation, list(splines.values()), self._first_data), strict=True))
+
+    @cached_property
+    def _splines(self) -> dict[FirstStage, dict[Expr, Term]]:
+        return {stage: findings.linear_variables(stage.spec, self._first_data) for stage in self.fit.stages}
 
     @property
     def _first_data(self) -> Dataset:

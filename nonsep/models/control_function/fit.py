@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from nonsep.data.block import OUTCOME
@@ -19,7 +20,9 @@ from nonsep.models.control_function.roles import Roles
 from nonsep.models.first_stage.endogenous import Endogenous
 from nonsep.models.first_stage.stages import FirstStage, FirstStages, check_support, fit_first_stages
 from nonsep.models.first_stage.strength import strength_footer, strength_footer_note
-from nonsep.models.gam.fit import GAMFit
+from nonsep.models.gam.conditioning import given
+from nonsep.models.gam.fit import Foreseen, GAMFit
+from nonsep.models.gam.functionals import Evaluation, Terms, at_points
 from nonsep.models.gam.model import check_method
 from nonsep.solvers.families import Family
 from nonsep.stages import covariate_index
@@ -153,6 +156,20 @@ class ControlFunctionFit(GAMFit):
     @property
     def sorting_terms(self) -> list[int]:
         return [i for i, term in enumerate(self.spec.terms) if term.source.is_control and term.source.factors]
+
+    @cached_property
+    def foreseen(self) -> Foreseen | None:
+        """The means behind the SATE of a lone regressor, which the summary shows if there is sorting."""
+        columns, names = self.sample.frame.preview.columns, self.endogenous_columns
+        if not self.sorting_terms or len(names) != 1 or not columns[names[0]].is_numeric:
+            return None
+        (name,), terms = names, self.spec.terms
+        moving = [index for index, term in enumerate(terms) if name in term.inputs]
+        if any(name in part.inputs and len(part.inputs) > 1 for index in moving for part in terms[index].parts):
+            return None
+        point = Frame({name: columns[name].take([0])}, 1)
+        own = Terms(self.spec, self.regression.design, range(len(terms)))
+        return at_points(self, [Evaluation(1.0, point)], moving, given(names, self.sample, point), own).foreseen
 
     def with_terms(self, terms: Sequence[ParsedTerm]) -> ControlFunctionFit:
         """Other terms, on the same sample, first stage, bases and draws."""

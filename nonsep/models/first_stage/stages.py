@@ -13,7 +13,7 @@ from scipy import special
 
 from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow
-from nonsep.data.columns import few_values
+from nonsep.data.columns import few_values, is_constant
 from nonsep.data.dataset import Dataset
 from nonsep.data.frame import Frame
 from nonsep.errors import Alarm, Caution, DataError, IdentificationError, listing
@@ -38,6 +38,7 @@ from nonsep.stages.stock_yogo import critical_values
 from nonsep.terms.design import Design
 from nonsep.tolerances import RANK_TOLERANCE
 
+WORTH_ARRANGING = 100_000  # rows. Sorting more costs more than it saves in so narrow a regression
 CLEAR = 0.01  # the level of the tests that decide a refusal or a warning
 
 
@@ -171,7 +172,9 @@ def fit_first_stages(
     for regressor, spec in zip(endogenous, specs, strict=True):
         variable = vocabulary.variables[regressor.expr]
         data = data.reading(partial(_arrays, variable, spec.spec), vocabulary.frame)
-        regression = Regression.of(spec.spec.design(data), data, variable.number_key, method)
+        design = spec.spec.design(data)
+        data = design.arranged(data) if data.n <= WORTH_ARRANGING else data
+        regression = Regression.of(design, data, variable.number_key, method)
         data = data.derive(regressor.key, regression.residual)
         stages.append(FirstStage(regressor, variable, spec.spec, regression, spec.excluded))
     for stage, spec in zip(stages, specs, strict=True):
@@ -245,7 +248,7 @@ def _check_alone(stage: FirstStage, instruments: Instruments, data: Dataset) -> 
         )
     total = regression.fit.moments.yy
     if (
-        np.ptp(data.preview.collect(regression.outcome)) == 0
+        is_constant(data.preview.collect(regression.outcome))
         or instruments.residual_products[0, 0] <= RANK_TOLERANCE * total
     ):
         raise IdentificationError(

@@ -37,6 +37,11 @@ class ConditionalMeans:
     bread: Array  # its inverse
     coef: Array  # in the shape (functions of the basis, columns)
 
+    @classmethod
+    def of(cls, gram: Array, cross: Array) -> ConditionalMeans:
+        bread = generalized_inverse(gram)
+        return cls(gram, bread, bread @ cross)
+
 
 @dataclass(frozen=True, eq=False)
 class Conditioning:
@@ -58,9 +63,7 @@ class Conditioning:
             weighted = h.times(block.weights)
             return weighted.cross(h), weighted.cross(columns.regressors(block))
 
-        gram, cross = data.sum(products, columns.block_size)
-        bread = generalized_inverse(gram)
-        return ConditionalMeans(gram, bread, bread @ cross)
+        return ConditionalMeans.of(*data.sum(products, columns.block_size))
 
     def unreached(self, means: ConditionalMeans) -> Array:
         """The points that no row with weight speaks to."""

@@ -130,7 +130,7 @@ def _identified(
     if isinstance(effect, Effect):
         effect.expect()
     allowance = partial(_allowance, fit, effect.functional, of_steps)
-    return fit.quantity(index, effect.value, effect.influence, shown, effect.is_averaged, allowance)
+    return fit.quantity(index, effect.value, effect.influence, shown, effect.needs_weights, allowance)
 
 
 def _allowance(fit: GAMFit, functional: Array, of_steps: Callable[[Terms], Array]) -> Array | None:

@@ -72,7 +72,7 @@ def suited(family: Family | None, y: Array, name: str, sample: Sample) -> Family
 def suggestion_for(regression: Regression, data: Dataset, name: str) -> list[str]:
     """A note where a Gaussian fit of a 0/1 or count outcome predicts outside its range."""
     y = data.preview.collect(regression.outcome)
-    if y.min() != 0 or (y[:1000] != np.round(y[:1000])).any() or (y != np.round(y)).any():
+    if (y[:1000] != np.round(y[:1000])).any() or y.min() != 0 or (y != np.round(y)).any():
         return []
     is_binary = y.max() == 1
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,7 @@ from nonsep.solvers.least_squares import Projection
 from nonsep.stages.glm import GLM, regression_for
 from nonsep.stages.growth import BasisTest, Sizes
 from nonsep.stages.redundancy import Reported, empty_cell_notes, extrapolation_notes, redundancy_notes
+from nonsep.stages.refits import Refits
 from nonsep.stages.regression import Regression, RegressionParameters
 from nonsep.stages.wild import WildJob
 from nonsep.terms.design import Design
@@ -42,6 +43,14 @@ from nonsep.tolerances import TINY
 
 UNEXPLAINED = 0.01  # the share of the variance from which cross-products give the residuals' without loss
 SPANNED = 1e-6  # the largest residual of a constant that the terms span
+
+
+class Foreseen(NamedTuple):
+    """Columns whose cross-products give the means that have this `name`, and data with all that they read."""
+
+    name: Hashable
+    design: Design
+    data: Dataset
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -97,7 +106,16 @@ class GAMFit(PredictingFit[RegressionParameters]):
     def job(self, resampler: Resampler) -> Job[RegressionParameters]:
         if resampler.plan.kind == "wild":
             return WildJob.of(self.regression, self.data, resampler)
+        if not self.family and not self.sampling.instruments:
+            _, design, data = self.foreseen or (None, None, self.data)
+            if refits := Refits.of(self.regression, data.without_frame(), design):
+                return PairsJob(refits, Dataset.of({}, data.n), resampler)
         return PairsJob(self.regression.refit, self.regression.for_refitting(self.data), resampler)
+
+    @property
+    def foreseen(self) -> Foreseen | None:
+        """What an effect is likely to need of each draw."""
+        return None
 
     @cached_property
     def basis_tests(self) -> list[BasisTest]:

@@ -25,7 +25,7 @@ from nonsep.inference.influence import Means
 from nonsep.inference.uncertainty import Linearized
 from nonsep.models.base.points import broadcast
 from nonsep.models.gam.conditioning import ConditionalMeans, Conditioning, overall
-from nonsep.models.gam.fit import GAMFit
+from nonsep.models.gam.fit import Foreseen, GAMFit
 from nonsep.stages.regression import RegressionParameters
 from nonsep.terms.design import Design
 from nonsep.terms.factors import Factor, Ones
@@ -88,6 +88,12 @@ class Effect:
     @property
     def is_averaged(self) -> bool:
         return bool(self.rest.terms)
+
+    @property
+    def needs_weights(self) -> bool:
+        """Whether its value in a draw does."""
+        drawn = [own for own in self.fit.draws.fits if not isinstance(own, str)] if self.fit.draws else []
+        return self.is_averaged and not (drawn and drawn[0].foreseen is not None and self._is_foreseen)
 
     @cached_property
     def functional(self) -> Array:
@@ -176,6 +182,9 @@ class Effect:
         return functional
 
     def _means(self, parameters: RegressionParameters, weights: Weights) -> ConditionalMeans:
+        if parameters.foreseen is not None and self._is_foreseen:
+            count = self.conditioning.basis.width
+            return ConditionalMeans.of(parameters.foreseen[:count, :count], parameters.foreseen[:count, count:])
         sample = self.fit.parameters.stages
         is_refitted = any(parameters.stages[key] is not sample[key] for key in self._residuals)
         refitted = parameters.stages if is_refitted else {}
@@ -183,6 +192,16 @@ class Effect:
             return self._sample_means
         data = self.fit.regression.with_generated(self._data.reweighted(weights), refitted)
         return self.conditioning.means(self.rest, data)
+
+    @cached_property
+    def foreseen(self) -> Foreseen:
+        """What a bootstrap would have to keep of each draw for these means."""
+        name = self.conditioning.name, tuple(term.factors for term in self.rest.terms)
+        return Foreseen(name, Design([*self.conditioning.basis.terms, *self.rest.terms]), self._data)
+
+    @cached_property
+    def _is_foreseen(self) -> bool:
+        return self.fit.foreseen is not None and self.fit.foreseen.name == self.foreseen.name
 
     @cached_property
     def _sample_means(self) -> ConditionalMeans:

@@ -100,9 +100,9 @@ def read_change(fit: GAMFit, at: Any, step: Any, of: str | None, derivative: boo
 def _long_step(sample: Frame, points: Frame, direction: Mapping[str, float]) -> list[str]:
     """Default points keep the step within the data, so a long one leaves them all at one end."""
     ((name, size),) = direction.items()
-    x, at = sample.columns[name].values, points.columns[name].values
-    share = np.mean((at.min() <= x) & (x <= at.max()))
-    if few_values(x) is not None or share >= LEAST_SPANNED:
+    x, at = sample.columns[name].ordered, points.columns[name].values
+    share = (x.searchsorted(at.max(), "right") - x.searchsorted(at.min())) / len(x)
+    if share >= LEAST_SPANNED or few_values(x) is not None:
         return []
     return [
         Caution(

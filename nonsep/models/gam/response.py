@@ -43,7 +43,7 @@ class ResponseEffect:
 
     data: Dataset  # with the conditioning basis
     basis_means: ConditionalMeans
-    is_averaged = True
+    needs_weights = True
 
     @classmethod
     def of(
