@@ -148,7 +148,7 @@ BUGS = {
     ),
     "Ramps run on past their piece": ("terms/piecewise.py", "if count > 1:", "if False:"),
     "Ramps serve a function that jumps": ("terms/factors.py", "or knots.functions.is_continuous", "or True"),
-    "Merged columns are not shifted": ("terms/design.py", "loadings[span, 0] -= self.shift[span]", "pass"),
+    "Merged columns are not shifted": ("terms/layout.py", "own[:, 0] -= shift[span]", "pass"),
     "X′We leaves out an offset": ("stages/additions.py", "self.coef - self.design.offsets", "self.coef"),
     "Shared means get the first one's meat": (
         "inference/sampling.py",

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import islice
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -49,9 +48,7 @@ class Store:
         if name not in self.copies:
             values = self.arrays[name]
             twins = [copy for other, copy in self.copies.items() if _are_one(self.arrays[other], values)]
-            self.copies[name] = (twins[0] if twins else values.take(self.cells.order, -1, mode="wrap")).reshape(
-                values.shape
-            )
+            self.copies[name] = (twins[0] if twins else self.cells.sorting.of(values)).reshape(values.shape)
         return self.copies[name]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -72,13 +69,14 @@ class Block:
     """Some rows, with their columns, weights and cluster ids.
 
     Whatever is derived from a block is computed once, however many statistics in a pass ask for it. So nothing
-    that a block returns may be changed in place. `span` is where its rows are in the order of the store's cells.
+    that a block returns may be changed in place. `span` is where its rows are in the order of the store's cells,
+    and may stand in for the `rows`.
     """
 
     def __init__(
         self,
         store: Store,
-        rows: slice | Array,
+        rows: slice | Array | None,
         weights: Array,
         clusters: Array | None,
         span: slice | None = None,
@@ -90,9 +88,16 @@ class Block:
         self.clusters = clusters
         self.n = len(weights)
         self._store = store
-        self._rows = rows
+        self._given = rows
         self._known: dict[Any, Any] = dict(store.kept.get((span.start, span.stop), ())) if span else {}
         self._companions: dict[Hashable, Block] = {}
+
+    @property
+    def _rows(self) -> slice | Array:
+        if self._given is None:
+            assert self._store.cells
+            self._given = self._store.cells.sorting.order[self.span].astype(np.intp, copy=False)
+        return self._given
 
     def __getitem__(self, variable: PerRow) -> Array:
         values: Array | None = self._known.get(variable)
@@ -113,28 +118,33 @@ class Block:
 
     def remember(self, derive: Callable[[Block], T], key: Hashable = None) -> T:
         """``derive(self)``, computed once. Functions that give the same thing can share it by a `key`."""
-        key = key or derive
-        if key not in self._known:
-            self._known[key] = derive(self)
-        known: T = self._known[key]
-        return known
+        if (known := self._known.get(key or derive, self)) is self:
+            known = self._known[key or derive] = derive(self)
+        return known  # type: ignore[no-any-return]
 
-    def keep(self, derive: Callable[[Block], T], key: Hashable = None) -> T:
-        """The same, and for later passes too, with all that it derives on the way. None of it may use the weights."""
-        key, before = key or derive, len(self._known)
+    def keep(self, derive: Callable[[Block], T], key: Hashable) -> T:
+        """The same, and for later passes too, if the rows are by cell. It must be small, and not use the weights."""
         value = self.remember(derive, key)
-        if (
-            len(self._known) > before
-            and self.span
-            and self._store.cells
-            and len(self._store.cells.order) <= MOST_COPIED
-        ):
-            kept = self._store.kept.setdefault((self.span.start, self.span.stop), {})
-            kept.update(islice(self._known.items(), before, None))
+        if self.span and self.rows_in_all <= MOST_COPIED:
+            self._store.kept.setdefault((self.span.start, self.span.stop), {})[key] = value
         return value
 
-    def is_laid_out_for(self, owner: object) -> bool:
+    def keep_all(self, derive: Callable[[Block], T]) -> T:
+        """`keep`, along with whatever is derived on the way."""
+        before = len(self._known)
+        value = self.remember(derive)
+        for key in list(self._known)[before:]:
+            self.keep(derive, key)
+        return value
+
+    def is_arranged_by(self, owner: object) -> bool:
         return bool(self.span and self._store.cells and self._store.cells.owner is owner)
+
+    @property
+    def rows_in_all(self) -> int:
+        """Of the cells that it is one of."""
+        assert self._store.cells
+        return self._store.cells.sorting.n
 
     def ends(self, variable: PerRow) -> tuple[float, float]:
         """The least value and the greatest, or NaN if any is."""

@@ -19,6 +19,7 @@ from nonsep.errors import Caution, DataError, listing
 from nonsep.tolerances import TIE
 
 FEW_VALUES = 30
+FEW_WHOLE = 2000
 IN_CACHE = 30_000  # rows
 SINGLE_DIGITS = 7
 LONGEST_WHOLE = 2**53  # beyond which floats merge neighbours
@@ -68,6 +69,23 @@ class Column:
         return ordered[: np.searchsorted(ordered, np.nan)]
 
     @cached_property
+    def distinct(self) -> Array:
+        """Those of the `ordered` values. Small whole numbers need no sorting."""
+        is_whole = self.kind == "int" and self.is_finite
+        if is_whole and (low := self.ends[0]) + FEW_WHOLE > self.ends[1]:
+            places = np.subtract(self.values, low, out=np.empty(len(self.values), dtype=np.int16), casting="unsafe")
+            counts = (
+                np.bincount(places[i : i + IN_CACHE], minlength=FEW_WHOLE) for i in range(0, len(places), IN_CACHE)
+            )
+            return np.asarray(low + np.flatnonzero(sum(counts)))
+        return distinct_of_sorted(self.ordered)
+
+    @cached_property
+    def ends(self) -> tuple[float, float]:
+        """The least value and the greatest, missing ones aside."""
+        return np.fmin.reduce(self.values), np.fmax.reduce(self.values)
+
+    @cached_property
     def spread(self) -> float:
         """The standard deviation."""
         return float(self.ordered.std())
@@ -76,7 +94,7 @@ class Column:
         return quantiles_of_sorted(self.ordered, np.multiply(shares, len(self.ordered) - 1))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: own for name, own in vars(self).items() if name != "ordered"}
+        return {name: own for name, own in vars(self).items() if name not in ("ordered", "distinct")}
 
     def take(self, rows: Any) -> Column:
         if isinstance(rows, slice) and rows == slice(None):

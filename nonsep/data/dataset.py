@@ -13,7 +13,7 @@ from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow, Store
 from nonsep.data.frame import Frame
 from nonsep.data.rows import Cells, Rows
-from nonsep.data.statistics import BLOCK, NARROW_BLOCK, Collect, Each, Extent, Statistic, Sum
+from nonsep.data.statistics import BLOCK, NARROW_BLOCK, Collect, Each, Extent, Statistic, Sum, unbuffered
 from nonsep.errors import DataError
 from nonsep.progress import watched
 from nonsep.threads import ONE_THREAD
@@ -79,7 +79,7 @@ class Dataset:
         if statistic.by_cluster and self.is_clustered:
             return self._blocks(statistic.block_size, self._rows.by_cluster)
         if (cells := self.store.cells) and self._rows.used is None:
-            return (self._gathered(cells.order[span], span) for span in cells.spans())
+            return (self._in_cell(cells, span) for span in cells.spans())
         return self._blocks(statistic.block_size, self._rows.used)
 
     def run_both(self, first: Statistic[Any, A], second: Statistic[Any, B]) -> tuple[A, B]:
@@ -130,8 +130,10 @@ class Dataset:
     def some(self, count: float) -> Dataset:
         """About `count` of the used rows, at random, without their clusters."""
         preview = self.preview
-        rows = preview._rows.chosen(count / max(preview.n_used, 1))
-        return preview.take(rows, preview.weights[rows])
+        if count not in preview._samples:
+            rows = preview._rows.chosen(count / max(preview.n_used, 1))
+            preview._samples[count] = preview.take(rows, preview.weights[rows])
+        return preview._samples[count]
 
     # Other datasets on the same rows.
 
@@ -185,6 +187,13 @@ class Dataset:
     def _rows(self) -> Rows:
         return Rows(self.weights, self.clusters)
 
+    @cached_property
+    def _samples(self) -> dict[float, Dataset]:
+        return {}
+
+    def __getstate__(self) -> Any:
+        return {name: own for name, own in vars(self).items() if name != "_samples"}
+
     def _with(self, store: Store) -> Dataset:
         other = Dataset(store, self.weights, self.clusters, self.holds_tuning)
         vars(other)["_rows"] = self._rows
@@ -194,6 +203,11 @@ class Dataset:
         for start in range(0, self.n if rows is None else len(rows), size):
             span = slice(start, start + size)
             yield self.block(span) if rows is None else self._gathered(rows[span], None)
+
+    def _in_cell(self, cells: Cells, span: slice) -> Block:
+        if self._rows.are_ones and self.clusters is None:
+            return Block(self.store, None, self.weights[span], None, span, False)
+        return self._gathered(cells.sorting.order[span], span)
 
     def _gathered(self, rows: Array, span: slice | None) -> Block:
         rows = rows.astype(np.intp, copy=False)
@@ -209,6 +223,6 @@ def _reduced(statistic: Statistic[Any, A], blocks: Iterable[Block], n: int) -> A
             yield statistic.map(block)
             progress.show((done := done + block.n) / n)
 
-    with ONE_THREAD, watched() as progress:
+    with ONE_THREAD, unbuffered(), watched() as progress:
         progress.start_pass()
         return statistic.finish(reduce(statistic.merge, partials()))

@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from nonsep._typing import Array
+from nonsep.data.sorting import Sorting
 
 SEED = 0x5D1C7A93E6B2F048  # which no simulation uses, or a random share would be its rows with the least values
 MOST_COPIED = 2_500_000  # values, beyond which memory matters more than the time that a copy saves
-LONGEST_SPAN = 33_000  # rows of a block within a cell
+LONGEST_SPAN = 40_000  # rows of a block within a cell
+MERGED_ROWS = 33_000  # of two cells that are worth merging, and twice those of three
+COUNTED = 60_000  # rows at a time, and rows that tell the sizes of the cells well enough
 MOST_MERGED = 3  # cells. Each adds columns to a block, and spares the fixed cost of another
 FEWEST_IN_CELL = 1200  # rows that are worth a block of their own
 
@@ -23,7 +26,7 @@ class Rows:
 
     def __init__(self, weights: Array, clusters: Array | None) -> None:
         self._weights, self._clusters = weights, clusters
-        self._chosen: dict[float, Array] = {}
+        self._drawn: tuple[float, Array, Array] = 0.0, np.arange(0), np.empty(0)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Rows, (self._weights, self._clusters)
@@ -57,31 +60,37 @@ class Rows:
 
     def chosen(self, share: float) -> Array:
         """A random share of the used rows, always the same."""
-        if share not in self._chosen:
-            is_chosen = np.random.default_rng(SEED).random(len(self._weights)) < share
-            self._chosen[share] = np.flatnonzero(is_chosen & (self._weights != 0))
-        return self._chosen[share]
+        if share > self._drawn[0]:  # with room for the larger share that a check may ask for next
+            draws = np.random.default_rng(SEED).random(len(self._weights))
+            rows = np.flatnonzero(draws < 5 * share)
+            rows = rows[self._weights[rows] != 0]
+            self._drawn = 5 * share, rows, draws[rows]
+        _, rows, draws = self._drawn
+        return np.asarray(rows[draws < share])
 
 
 class Cells:
-    """An `order` in which the rows of each cell are together, and in the order of the small whole numbers `within`.
+    """A `sorting` in which the rows of each cell are together, and in the order of the small whole numbers `within`.
 
-    Small cells are pooled. Blocks keep the regressors of the `owner`, if there is one, from one pass to the next.
+    Cells are numbered along rows of a table. Neighbours in a `row` may be merged, and small cells are pooled.
+    The `owner` is what they were made for.
     """
 
     def __init__(self, cells: Array, row: int, within: Array | None = None, owner: object = None) -> None:
         self.owner = owner
-        sizes, count = np.bincount(cells), 1 if within is None else int(within.max()) + 1
-        merged = _merged(sizes, row)
-        sizes = np.bincount(merged, sizes).astype(int)
-        is_large = sizes >= FEWEST_IN_CELL
-        pooled = (np.cumsum(is_large) * is_large * count)[merged]
-        keys = pooled.astype(np.min_scalar_type(int(pooled.max()) + count)).take(cells)  # short ones sort faster
+        step, count = max(len(cells) // COUNTED, 1), 1 if within is None else int(within.max()) + 1
+        rough = step * np.bincount(cells[::step], minlength=int(cells.max()) + 1)
+        merged = _merged(rough, row)
+        is_large = np.bincount(merged, rough) >= FEWEST_IN_CELL
+        firsts = count * np.arange(is_large.sum() + 2)  # the least key of each, after the pool's
+        table = firsts[(np.cumsum(is_large) * is_large)[merged]].astype(np.min_scalar_type(firsts[-1]))
+        keys = np.empty(len(cells), table.dtype)  # short ones sort faster
+        for start in range(0, len(cells), COUNTED):
+            table.take(cells[start : start + COUNTED], out=keys[start : start + COUNTED], mode="wrap")
         if within is not None:
             np.add(keys, within, out=keys, casting="unsafe")
-        order = np.argsort(keys, kind="stable")
-        self.order = order if len(order) <= MOST_COPIED else order.astype(np.min_scalar_type(len(order)))
-        self._ends = np.cumsum([0, sizes[~is_large].sum(), *sizes[is_large]]).tolist()
+        self.sorting = Sorting(keys, int(firsts[-1]), len(keys) <= MOST_COPIED)
+        self._ends = self.sorting.ends[firsts].tolist()
 
     def spans(self) -> Iterator[slice]:
         """Stretches of the order that each lie within one cell."""
@@ -96,7 +105,7 @@ def _merged(sizes: Array, row: int) -> Array:
     numbers: list[int] = []
     number, first, rows = -1, 0, 0
     for cell, size in enumerate(sizes.tolist()):
-        if cell % row == 0 or not rows or (rows + size) * (cell - first) > LONGEST_SPAN or cell - first >= MOST_MERGED:
+        if cell % row == 0 or not rows or (rows + size) * (cell - first) > MERGED_ROWS or cell - first >= MOST_MERGED:
             number, first, rows = number + 1, cell, 0
         numbers.append(number)
         rows += size

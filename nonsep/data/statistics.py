@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -18,12 +19,23 @@ Other = TypeVar("Other")
 BLOCK = 4120  # rows whose columns stay in cache; a power of two would make them evict one another
 NARROW_BLOCK = 8 * BLOCK  # for work on a few columns at a time
 SPARSE_BLOCK = 65536  # with thousands of sparse columns, each block's p × p product is the cost
+BUFFER = 1024  # values
 ODD = np.uint64(0x9E3779B97F4A7C15)  # a multiplier that scatters bits, for hashing
 
 
 def stretch_for(columns: int, least: int = 1) -> int:
     """How many times as long as usual a block of so few columns may be. Each block has a fixed cost in Python."""
     return max(min(96 // max(columns, 1), NARROW_BLOCK // BLOCK), least)
+
+
+@contextmanager
+def unbuffered() -> Iterator[None]:
+    """NumPy copies the rows of a matrix that are shorter than its buffer, which can double the time of a product."""
+    before = np.setbufsize(BUFFER)
+    try:
+        yield
+    finally:
+        np.setbufsize(before)
 
 
 class Statistic(ABC, Generic[Partial, Result]):

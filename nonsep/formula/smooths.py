@@ -21,6 +21,7 @@ DEFAULT_SIZE = 10
 MARGIN_SIZE = 5
 LARGEST_TENSOR = 1000
 LARGEST_GROWN = 40
+FOR_A_TEST = 1e-7  # the accuracy of functions that are never fitted
 GREW = "the basis grew"
 
 
@@ -45,13 +46,14 @@ class LargerBasis:
     size: int
     knots: Array
     is_automatic: bool  # false where the formula fixes the size or the penalty, so that only a check tries it
+    values: int  # how many distinct ones its variable has, at the least
     nested: Basis | None = None
 
     @cached_property
     def functions(self) -> Piecewise:
         """Natural splines, each one at its own knot. Beside a `nested` basis, those of the new knots suffice."""
         every = natural_splines(self.knots)[0]
-        return Piecewise(every.breaks, every.coef[:, :, 1::2].copy()) if self.nested else every
+        return Piecewise(every.breaks, every.coef[:, :, 1::2].copy() if self.nested else every.coef, FOR_A_TEST)
 
     @property
     def steps(self) -> Array:
@@ -152,8 +154,8 @@ def larger_basis(options: SmoothOptions, basis: Basis, distinct: Array) -> Large
         return None
     is_automatic = not options.k and options.sp is None and basis.size < LARGEST_GROWN
     if len(distinct) <= max(FEW_VALUES, 2 * basis.size):
-        return LargerBasis(len(distinct), distinct, is_automatic)
+        return LargerBasis(len(distinct), distinct, is_automatic, len(distinct))
     count = 2 * len(basis.knots) - 1  # which keeps the present knots
     even = np.linspace(basis.knots[0], basis.knots[-1], count)
     knots = quantile_knots(distinct, count) if options.knots == "quantile" else even
-    return LargerBasis(2 * basis.size, knots, is_automatic, basis if basis.kind == "cr" else None)
+    return LargerBasis(2 * basis.size, knots, is_automatic, len(distinct), basis if basis.kind == "cr" else None)

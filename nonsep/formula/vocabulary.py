@@ -15,7 +15,7 @@ import numpy as np
 
 from nonsep._typing import Array
 from nonsep.data.block import OUTCOME
-from nonsep.data.columns import distinct_of_sorted, few_values
+from nonsep.data.columns import few_values
 from nonsep.data.dataset import PROBES, Dataset
 from nonsep.data.frame import Frame
 from nonsep.data.sample import Sample
@@ -277,8 +277,9 @@ class Vocabulary:
         """The values that a smooth's knots are placed among."""
         variable, use = self.variables[call.argument], f"the variable of {call.label}"
         x, name = self.numbers(call.argument, use), variable.expression.column
-        if name and few_values(x[:PROBES], PROBES // 2) is None:  # effects need such a column sorted too
-            distinct = distinct_of_sorted(self.frame.preview.columns[name].ordered)
+        is_many = few_values(x[:PROBES], PROBES // 2) is None  # effects need such a column sorted too
+        if name and (is_many or self.frame.preview.columns[name].kind == "int"):
+            distinct = self.frame.preview.columns[name].distinct
         else:
             distinct = distinct_values(x)
         if self.frame.preview is self.frame or len(distinct) <= MOST_LEVELS:

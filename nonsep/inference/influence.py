@@ -79,7 +79,7 @@ class Means:
             return {k: steps[k].jacobian(block, rows) for k, rows in slopes.items()}
         h = self.basis.regressors(block)
         return {
-            k: np.vstack([h.times(block.weighted(row)).cross(block.remember(steps[k].piece).columns) for row in rows])
+            k: np.vstack([h.cross(block.remember(steps[k].piece).columns.times(block.weighted(row))) for row in rows])
             for k, rows in slopes.items()
         }
 

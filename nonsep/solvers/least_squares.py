@@ -80,7 +80,8 @@ def residual(design: Design, outcome: PerRow, coef: Array, block: Block) -> Arra
     return block[outcome] - design.predict(block, coef)
 
 
-def beside_regressors(design: Design, outcome: PerRow, fit: PenalizedFit, block: Block) -> Array:
-    """A fit's residual, where the block's regressors are needed anyway."""
-    find = block.keep if block.is_laid_out_for(design) else block.remember
-    return find(lambda _: block[outcome] - design.combine(block, fit.coef), (outcome, fit))
+def fit_residual(design: Design, outcome: PerRow, fit: PenalizedFit, has_regressors: bool, block: Block) -> Array:
+    """Which later passes share. It is quicker from the block's regressors, if those are needed anyway."""
+    fitted = design.combine if has_regressors else design.predict
+    find = block.keep if block.is_arranged_by(design) else block.remember
+    return find(lambda _: block[outcome] - fitted(block, fit.coef), (outcome, fit))

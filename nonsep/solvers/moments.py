@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,10 @@ from nonsep.data.dataset import Dataset
 from nonsep.data.statistics import Statistic, add
 from nonsep.solvers.absorption import Effects
 from nonsep.terms.design import Design
+from nonsep.terms.factors import Numbers
 from nonsep.terms.term import Term
+
+LONG = 5000  # rows of a block whose columns do not stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +78,27 @@ class CrossProducts(Statistic[_Sums, Moments]):
         self.spans = {i: spans[self.bases.pop(i).factors] for i in list(self.bases) if self.bases[i].factors in spans}
 
     def map(self, block: Block) -> _Sums:
+        if (
+            block.n >= LONG and not self.design.is_kept(block) and self._with_outcome
+        ):  # which spares reading the columns twice
+            x = self._with_outcome.regressors(block)
+            gram = x.gram(block.weights) if block.is_weighted else x.cross(x)
+            return _Sums(gram[:-1, :-1], gram[-1, :-1], float(gram[-1, -1]), block.total_weight, self._bases(block))
         x, y = self.design.regressors(block), block[self.outcome] - self.level
-        bases = {i: basis.total(block, block.weights) for i, basis in self.bases.items()}
         if block.is_weighted or self.working_weights:
             root = np.sqrt(block.weighted(block[self.working_weights]) if self.working_weights else block.weights)
             x, y = x.times(root), y * root
-        return _Sums(x.cross(x), x.total(y), float(y @ y), block.total_weight, bases)
+        return _Sums(x.cross(x), x.total(y), float(y @ y), block.total_weight, self._bases(block))
+
+    def _bases(self, block: Block) -> dict[int, Array]:
+        return {i: basis.total(block, block.weights) for i, basis in self.bases.items()}
+
+    @cached_property
+    def _with_outcome(self) -> Design | None:
+        design, outcome = self.design, Term("", (Numbers(self.outcome, centre=self.level),))
+        if self.working_weights or any(term.is_sparse for term in design.terms):
+            return None
+        return Design([*design.terms, outcome], np.append(design.shift, 0))
 
     def merge(self, a: _Sums, b: _Sums) -> _Sums:
         return _Sums(*add(tuple(a), tuple(b)))

@@ -20,7 +20,7 @@ from nonsep.solvers.absorption import Effects, unpenalized_bread
 from nonsep.solvers.choice.parametric import ChoiceEstimate
 from nonsep.solvers.fit import PenalizedFit
 from nonsep.solvers.irls import Working
-from nonsep.solvers.least_squares import beside_regressors, residual
+from nonsep.solvers.least_squares import fit_residual
 from nonsep.solvers.linalg import eigen
 from nonsep.solvers.moments import Moments
 from nonsep.terms.design import Design
@@ -55,9 +55,9 @@ class Equation:
     @classmethod
     def of(cls, design: Design, fit: PenalizedFit, outcome: PerRow) -> Equation:
         def piece(block: Block) -> Piece:
-            return Piece(design.regressors(block), beside_regressors(design, outcome, fit, block))
+            return Piece(design.regressors(block), fit_residual(design, outcome, fit, True, block))
 
-        alone = partial(residual, design, outcome, fit.coef)
+        alone = partial(fit_residual, design, outcome, fit, False)
         return cls(piece, fit.all_directions.matrix, design, fit.moments, None, alone, fit.coef)
 
     @classmethod
@@ -179,7 +179,7 @@ def _candidates(equation: Equation, terms: Sequence[Term], data: Dataset) -> tup
             z = equation.added(design, block)
             weighted = z.times(block.weights) if block.is_weighted else z
             sums.append((x.cross(weighted), weighted.cross(z), z.total(block.weighted(e))))
-        gram = x.gram(block.weights) if equation.moments is None else 0.0
+        gram = 0.0 if equation.moments else x.gram(block.weights) if block.is_weighted else x.cross(x)
         return gram, x.total(block.weighted(e)) if normal is None else 0.0, float(block.weighted(e) @ e), sums
 
     normal = equation.normal
@@ -258,7 +258,7 @@ def _robust_covariances(equation: Equation, candidates: list[_Candidate], data: 
     if data.is_clustered:
         meat = data.run(ClusteredMeat(rows, data))
     else:
-        few = data.some(ENOUGH_IF_ROBUST) if data.n_used > 3 * ENOUGH_IF_ROBUST else data
+        few = equation.design.arranged(data.some(ENOUGH_IF_ROBUST)) if data.n_used > 3 * ENOUGH_IF_ROBUST else data
         meat = few.run(RobustMeat(rows)) * data.n_used / few.n_used
     ends = np.cumsum([candidate.term.width for candidate in candidates])
     return [meat[end - c.term.width : end, end - c.term.width : end] for c, end in zip(candidates, ends, strict=True)]

@@ -78,7 +78,7 @@ def _with_heaps(test: BasisTest, finer: Term, equation: Equation, data: Dataset)
     basis, *rest = finer.factors
     if not isinstance(basis, Expansion) or basis.generated or (test.pvalue >= LEVEL and not test.is_full):
         return test
-    if not len(heaps := heaps_in(data.preview.collect(basis.variable))):
+    if not len(heaps := heaps_in(data.preview.collect(basis.variable), data.n - test.larger.values)):
         return test
     dummies = heap_dummies(basis.variable, heaps)
     (pvalue,) = added_pvalues(equation, [Term("", (dummies, *rest))], data)

@@ -86,11 +86,15 @@ class Instruments:
         effects, unexplained = self.effects[:, 0], float(self.residual_products[0, 0])
         explained = float(effects @ effects)
         projection = np.vstack([self.directions.T, self.coef.T])
+        projection[-1, 0] += stage.fit.moments.level
+        unshifted, edf = self.design.from_shifted(projection.T).T, self.rank - sampling.nested_levels(self.design)
 
         def pieces(block: Block) -> list[Piece]:
+            if self.count == 1:  # which is quicker without the columns
+                instrument, fitted = (self.design.predict(block, coef) for coef in unshifted)
+                return [Piece(Regressors(instrument[None]), block[stage.outcome] - fitted, edf)]
             projected = self.design.regressors(block).combine(projection)
-            residual = block[stage.outcome] - stage.fit.moments.level - projected[-1]
-            return [Piece(Regressors(projected[:-1]), residual, self.rank - sampling.nested_levels(self.design))]
+            return [Piece(Regressors(projected[:-1]), block[stage.outcome] - projected[-1], edf)]
 
         robust = replace(sampling, cov_type="robust") if sampling.cov_type == "nonrobust" else sampling
         cov = robust.meat([Scores(data, pieces, self.design.block_size_alone)])

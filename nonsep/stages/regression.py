@@ -17,7 +17,7 @@ from nonsep.inference.influence import Expected, Influence, Means, Step, lineari
 from nonsep.inference.sampling import Sampling
 from nonsep.inference.scores import Piece
 from nonsep.solvers.fit import PenalizedFit, Solution
-from nonsep.solvers.least_squares import beside_regressors, regress
+from nonsep.solvers.least_squares import fit_residual, regress
 from nonsep.stages.additions import Equation
 from nonsep.stages.clusters import regress_by_cluster
 from nonsep.stages.controls import Controls
@@ -84,7 +84,7 @@ class Regression(EarlierStage):
 
     def score(self, block: Block) -> Array:
         """The residual that the estimating equations are linear in."""
-        return beside_regressors(self.design, self.outcome, self.fit, block)
+        return fit_residual(self.design, self.outcome, self.fit, True, block)
 
     def curvature(self, block: Block) -> Array | float:
         """The rate at which that falls as the index rises."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 from nonsep._typing import Array
 from nonsep.terms.products import aligned, longest_run
 
-ACCURACY = 1e-10
 MOST_KNOTS = 50
 
 
@@ -26,8 +26,8 @@ class Cubes:
     high: float
 
     @classmethod
-    def of(cls, knots: Array, coef: Array) -> Cubes | None:
-        """From a `Piecewise`. The form cancels digits where knots crowd together, so None unless ten are left."""
+    def of(cls, knots: Array, coef: Array, accuracy: float) -> Cubes | None:
+        """From a `Piecewise`, or None if that loses the accuracy, as it does where knots crowd together."""
         if len(coef) != 4 or not 3 <= len(knots) <= MOST_KNOTS:
             return None
         gone, gaps = knots - knots[0], knots[1:] - knots[:-1]
@@ -46,13 +46,23 @@ class Cubes:
         exact = coef[0] + offsets * (coef[1] + offsets * (coef[2] + offsets * coef[3]))
         x = np.concatenate([knots[:1], knots]) + offsets[:, 0]
         found = np.abs(x[:, None] - knots) ** 3 @ cubes + (x[:, None] - knots[0]) * loadings[-2] + loadings[-1]
-        is_right = np.abs(found - exact).max(axis=1) < ACCURACY * np.abs(coef[0]).max()
+        is_right = np.abs(found - exact).max(axis=1) < accuracy * np.abs(coef[0]).max()
         if not is_right[1:-1].all():
             return None
         low, high = (x[0], x[-1]) if is_right.all() else (knots[0], knots[-1])
         return cls(np.append(knots, knots[0])[:, None], loadings.T.copy(), low, high)
 
-    def __call__(self, x: Array, out: Array) -> Array:
+    def write(self, x: Array, out: Array) -> Array:
+        for rows, features in self._features(x):
+            np.matmul(self.loadings, features, out[:, rows])
+        return out
+
+    def total(self, x: Array, weights: Array) -> Array:
+        """Each function's weighted sum."""
+        return np.asarray(self.loadings @ sum(features @ weights[rows] for rows, features in self._features(x)))
+
+    def _features(self, x: Array) -> Iterator[tuple[slice, Array]]:
+        """A chunk of rows at a time, each in the place of the last."""
         count = len(self.origins) - 1
         size = min(longest_run(2 * count + 2), len(x))
         space = aligned(2 * count + 2, size)
@@ -64,5 +74,4 @@ class Cubes:
             np.square(cubes, squares)
             np.abs(cubes, cubes)
             cubes *= squares
-            np.matmul(self.loadings, own[: count + 2], out[:, rows])
-        return out
+            yield rows, own[: count + 2]

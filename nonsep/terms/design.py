@@ -13,11 +13,12 @@ from scipy import sparse
 from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow
 from nonsep.data.dataset import Dataset
+from nonsep.data.rows import MOST_COPIED
 from nonsep.data.statistics import BLOCK, SPARSE_BLOCK, stretch_for
 from nonsep.terms.discrete import Discrete
 from nonsep.terms.factors import Coded, Expansion
+from nonsep.terms.layout import Layout
 from nonsep.terms.local import Local, knot_cells
-from nonsep.terms.lookups import Lookup
 from nonsep.terms.products import aligned
 from nonsep.terms.regressors import Regressors
 from nonsep.terms.term import Term
@@ -97,7 +98,11 @@ class Design:
 
     def regressors(self, block: Block) -> Regressors:
         """The shifted columns."""
-        return (block.keep if block.is_laid_out_for(self) else block.remember)(self._evaluate)
+        return block.keep_all(self._evaluate) if self.is_kept(block) else block.remember(self._evaluate)
+
+    def is_kept(self, block: Block) -> bool:
+        """Whether later passes get its regressors for nothing, as in a small sample that it has `arranged`."""
+        return block.is_arranged_by(self) and block.rows_in_all * self.width <= MOST_COPIED
 
     def matrix(self, block: Block) -> Array:
         """The columns themselves, dense, in the shape (rows, width)."""
@@ -111,14 +116,17 @@ class Design:
     def predict(self, block: Block, coef: Array) -> Array:
         """``X @ coef`` term by term, which spares forming most columns."""
         merged: tuple[int, ...] = ()
+        fitted = None
         if (discrete := self._discrete) and discrete.serves(block):
             fitted, merged = discrete.combine(block, coef[self.positions(discrete.terms)]), discrete.terms
-        else:
-            fitted = np.zeros(block.n)
-        for index, (term, span) in enumerate(zip(self.terms, self.slices, strict=True)):
-            if index not in merged and coef[span].any():
-                fitted += term.combine(block, coef[span]) if term.factors else coef[span.start]
-        return fitted
+        for index in self._varying:
+            if index not in merged and (own := coef[self.slices[index]]).any():
+                part = self.terms[index].combine(block, own)
+                fitted = part if fitted is None else np.add(fitted, part, fitted)
+        constant = float(sum(coef[self.slices[index].start] for index in self._constants))
+        if fitted is None:
+            return np.full(block.n, constant)
+        return np.add(fitted, constant, fitted) if constant else fitted
 
     def total(self, block: Block, weights: Array) -> Array:
         """``X.T @ weights``, for the columns themselves."""
@@ -129,7 +137,16 @@ class Design:
         """The same, which spares forming most columns."""
         if not self._is_dense:
             return self.total(block, weights)
-        return np.concatenate([np.empty(0), *(term.total(block, weights) for term in self.terms)])
+        total, merged = (
+            np.empty(self.width),
+            self._discrete if self._discrete and self._discrete.serves(block) else None,
+        )
+        if merged:
+            total[self.positions(merged.terms)] = merged.total(block, weights)
+        for index, (term, span) in enumerate(zip(self.terms, self.slices, strict=True)):
+            if not merged or index not in merged.terms:
+                total[span] = term.total(block, weights)
+        return total
 
     def slope(self, block: Block, variable: PerRow, coef: Array) -> Array:
         """The derivative of ``X @ coef`` with respect to a generated variable."""
@@ -198,16 +215,15 @@ class Design:
         return Discrete.of(self.terms, MOST_IN_RUNS)
 
     def _evaluate(self, block: Block) -> Regressors:
-        if self._is_dense:
-            splines = {i: local for i in self._splines if (local := Local.of(self.terms[i], block))}
-            discrete = self._in_runs if block.span else self._discrete
-            if discrete and not block.span:
-                spared = sum(self.terms[i].width - local.size for i, local in splines.items())
-                discrete = discrete if discrete.pays(self._unmerged_width - spared) else None
-            if discrete and discrete.serves(block):
-                return self._evaluate_compactly(block, splines, discrete.terms, (discrete.lookup(block),))
-            if splines:
-                return self._evaluate_compactly(block, splines, (), ())
+        if self._is_dense and (layout := self._layout(block)):
+            stored = aligned(layout.size, block.n)
+            stored[0] = 1
+            for index, rows in layout.rows.items():
+                if local := layout.splines.get(index):
+                    local.write(block, stored[rows])
+                else:
+                    self._write(index, block, stored[rows])
+            return Regressors(stored, loadings=layout.loadings, lookups=layout.lookups)
         dense = aligned(self._dense_width, block.n)
         wide, absorbed = [], []
         for index, term in enumerate(self.terms):
@@ -219,28 +235,15 @@ class Design:
                 self._write(index, block, dense[self.slices[index]])
         return Regressors(dense, sparse.vstack(wide, format="csr") if wide else None, tuple(absorbed))
 
-    def _evaluate_compactly(
-        self, block: Block, splines: dict[int, Local], merged: tuple[int, ...], lookups: tuple[Lookup, ...]
-    ) -> Regressors:
-        """Stored are a constant, the ramps behind some `splines`, and the terms that are not `merged`."""
-        sizes = {i: splines[i].size if i in splines else self.terms[i].width for i in self._varying if i not in merged}
-        stored, start = aligned(1 + sum(sizes.values()), block.n), 1
-        loadings = np.zeros((self.width, len(stored) + (len(lookups[0].table) if lookups else 0)))
-        stored[0] = 1
-        for index in self._constants:
-            loadings[self.slices[index], 0] = 1
-        for index in (*sizes, *merged):
-            own, size = loadings[self.slices[index]], sizes.get(index, self.terms[index].width)
-            if index in splines:
-                splines[index].write(block, stored[start : start + size], own, start)
-            else:
-                own.flat[start :: own.shape[1] + 1] = 1
-                if index in sizes:
-                    self._write(index, block, stored[start : start + size])
-            if self._is_shifted[index] and (index in splines or index in merged):
-                own[:, 0] -= self.shift[self.slices[index]]
-            start += size
-        return Regressors(stored, loadings=loadings, lookups=lookups)
+    def _layout(self, block: Block) -> Layout | None:
+        """None if the block has no form that is more compact than the columns themselves."""
+        splines = {i: local for i in self._splines if (local := Local.of(self.terms[i], block))}
+        discrete = self._in_runs if block.span else self._discrete
+        if discrete and not block.span:
+            spared = sum(self.terms[i].width - local.size for i, local in splines.items())
+            discrete = discrete if discrete.pays(self._unmerged_width - spared) else None
+        discrete = discrete if discrete and discrete.serves(block) else None
+        return Layout.of(self.terms, self.slices, self.shift, splines, discrete, block) if splines or discrete else None
 
     def write(self, block: Block, out: Array) -> None:
         """Put the shifted columns of a dense design in `out`. The block may then hold views of that."""

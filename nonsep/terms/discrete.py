@@ -64,10 +64,17 @@ class Discrete:
 
     def combine(self, block: Block, coef: Array) -> Array:
         """``coef @ columns``."""
-        return np.asarray((coef @ self.table).take(self.cells(block), mode="wrap"))
+        return np.asarray((coef @ self.table).take(self._indices(block), mode="wrap"))
+
+    def total(self, block: Block, weights: Array) -> Array:
+        """``columns @ weights``."""
+        return np.asarray(self.table @ np.bincount(self._indices(block), weights, self.count))
+
+    def _indices(self, block: Block) -> Array:
+        return block.remember(lambda _: self.cells(block).astype(np.intp), ("cells", self.levels))
 
     def cells(self, block: Block) -> Array:
-        cells: Array = block[self.levels[0][0]].astype(np.int16)
+        cells: Array = block[self.levels[0][0]].astype(np.int16, copy=len(self.levels) > 1)
         for codes, size in self.levels[1:]:
             cells *= size
             cells += block[codes]

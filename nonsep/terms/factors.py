@@ -14,6 +14,8 @@ from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow
 from nonsep.terms.piecewise import FEW_POINTS, Functions, Piecewise, Placed
 
+FEW_KNOTS = 7  # up to which sums of cubes are quicker than sums by piece
+
 
 class Factor(ABC):
     """Some columns. ``block[factor]`` gives them in the shape (width, rows)."""
@@ -53,9 +55,14 @@ class Numbers(Factor):
         return self.count
 
     def __call__(self, block: Block) -> Array:
+        return self._uncentred(block) - self.centre if self.centre else self._uncentred(block)
+
+    def write(self, block: Block, out: Array) -> None:
+        np.subtract(self._uncentred(block), self.centre, out)
+
+    def _uncentred(self, block: Block) -> Array:
         values = block[self.variable]
-        columns = values[None, :] if values.ndim == 1 else values[self.first : self.first + self.count]
-        return columns - self.centre if self.centre else columns
+        return values[None, :] if values.ndim == 1 else values[self.first : self.first + self.count]
 
 
 @dataclass(frozen=True)
@@ -89,12 +96,21 @@ class Coded(Factor):
     def write(self, block: Block, out: Array) -> None:
         if not isinstance(self.table, np.ndarray):
             out[:] = self.table[:, block[self.codes]].toarray()
+        elif self._marked is not None:
+            np.equal(block[self.codes], self._marked, out, casting="unsafe")
         elif out.flags.c_contiguous:
             self.table.take(block[self.codes], axis=1, out=out, mode="wrap")  # which needs no buffer
         else:
             codes = block[self.codes].astype(np.intp, copy=False)
             for by_level, column in zip(self.table, out, strict=True):
                 by_level.take(codes, out=column, mode="wrap")
+
+    @cached_property
+    def _marked(self) -> Array | None:
+        """If the columns are plain dummies, the level of each, as a column."""
+        columns, levels = self.table.nonzero()
+        are_dummies = np.array_equal(columns, range(self.width)) and (self.table[columns, levels] == 1).all()
+        return levels[:, None].astype(np.min_scalar_type(-self.table.shape[1])) if are_dummies else None
 
     def combine(self, block: Block, coef: Array) -> Array:
         by_level: Array = self.table.T @ coef
@@ -169,6 +185,9 @@ class Expansion(Factor):
         if pieces := self.few_pieces(block):
             constant, table = self.functions.on_ramps(pieces)
             return np.asarray(weights.sum() * constant + (self.ramps(block, pieces)[: len(table)] @ weights) @ table)
+        is_short = block.n > FEW_POINTS and len(self.functions.breaks) <= FEW_KNOTS
+        if is_short and (cubes := self.functions.cubes_within(*block.ends(self.variable))):
+            return cubes.total(block[self.variable], weights)
         return self.functions.total_at(weights, self.placed(block))
 
     @cached_property

@@ -6,6 +6,7 @@ intervals of a spline, its columns are a small table times far fewer, and produc
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from math import prod
 from typing import NamedTuple
@@ -15,7 +16,7 @@ import numpy as np
 from nonsep._typing import Array
 from nonsep.data.block import Block
 from nonsep.data.dataset import Dataset
-from nonsep.data.rows import MOST_COPIED, Cells
+from nonsep.data.rows import Cells
 from nonsep.terms.discrete import Discrete
 from nonsep.terms.factors import Expansion
 from nonsep.terms.lookups import SHORTEST_RUN
@@ -23,7 +24,8 @@ from nonsep.terms.piecewise import Piecewise
 from nonsep.terms.term import Term
 
 FEWEST_ROWS = 15_000  # that are worth sorting
-ROWS_PER_CELL = 5000  # on average, at the least
+FEWEST_FOR_KNOTS = 50_000  # and that are worth sorting by knots
+ROWS_PER_CELL = 1500  # on average, at the least
 
 
 def knot_cells(terms: Sequence[Term], discrete: Discrete | None, owner: object, data: Dataset) -> Cells | None:
@@ -31,22 +33,20 @@ def knot_cells(terms: Sequence[Term], discrete: Discrete | None, owner: object, 
 
     Within them, rows are in the order of any `discrete` cells, if that makes long runs.
     """
-    widths: dict[tuple[Expansion, Piecewise], int] = {}
-    for spline in (term.spline for term in terms if term.spline):
-        widths[spline] = widths.get(spline, 0) + spline[0].width
-    chosen: list[Expansion] = []
-    sizes: list[int] = []
-    for factor, functions in sorted(widths, key=lambda spline: -widths[spline]):
-        if ROWS_PER_CELL * prod(sizes) * len(functions.breaks) <= data.n >= FEWEST_ROWS:
-            chosen.append(factor)
-            sizes.append(len(functions.breaks) + 1)
+    uses = Counter(term.spline for term in terms if term.spline)
+    chosen: list[tuple[Expansion, Piecewise]] = []
+    for spline in sorted(uses, key=lambda own: -uses[own] * own[0].width):
+        count = prod(len(functions.breaks) for _, functions in (*chosen, spline))
+        if data.n >= max(FEWEST_FOR_KNOTS, ROWS_PER_CELL * count):
+            chosen.append(spline)
+    chosen.sort(key=lambda own: -uses[own])  # cells are merged along the last, which adds columns to each of its terms
+    sizes = [len(functions.breaks) + 1 for _, functions in chosen]
 
     def cells(block: Block) -> Array:
         found = np.zeros(block.n, dtype=np.min_scalar_type(prod(sizes)))
-        for factor, size in zip(chosen, sizes, strict=True):
-            assert isinstance(factor.functions, Piecewise)
+        for (factor, functions), size in zip(chosen, sizes, strict=True):
             found *= size
-            np.add(found, factor.functions.pieces_of(block[factor.variable]), out=found, casting="unsafe")
+            np.add(found, functions.pieces_of(block[factor.variable]), out=found, casting="unsafe")
         return found
 
     if data.n < FEWEST_ROWS or not (chosen or discrete):
@@ -57,7 +57,7 @@ def knot_cells(terms: Sequence[Term], discrete: Discrete | None, owner: object, 
         data.collect(cells),
         sizes[-1] if sizes else 1,
         within,
-        owner if data.n * sum(t.width for t in terms) <= MOST_COPIED else None,
+        owner,
     )
 
 
@@ -81,14 +81,15 @@ class Local(NamedTuple):
         ramps = term.spline[1].degree * (pieces.stop - pieces.start)
         return cls(term, *term.spline, pieces, ramps + (len(term.factors) > 1)) if ramps + 1 < term.width else None
 
-    def write(self, block: Block, out: Array, loadings: Array, start: int) -> None:
-        """Put those in `out`, which begins at `start` among the stored. The first of all is the design's constant."""
+    def load(self, loadings: Array, start: int) -> None:
+        """Put in the term's loadings on those, which begin at `start`, and on the constant, which comes first."""
         constant, table = self.functions.on_ramps(self.pieces)
-        if (factor := self.term.multiplier(block)) is None:
-            loadings[:, 0], loadings[:, start : start + self.size] = constant, table.T
-            if (powers := self.basis.ramps(block, self.pieces, out)) is not out:
-                out[:] = powers[: len(table)]
-        else:
-            loadings[:, start], loadings[:, start + 1 : start + self.size] = constant, table.T
+        loadings[:, start if len(self.term.factors) > 1 else 0] = constant
+        loadings[:, start + self.size - len(table) : start + self.size] = table.T
+
+    def write(self, block: Block, out: Array) -> None:
+        if (factor := self.term.multiplier(block)) is not None:
             out[0] = factor
-            np.multiply(self.basis.ramps(block, self.pieces)[: len(table)], factor, out[1:])
+            np.multiply(self.basis.ramps(block, self.pieces)[: self.size - 1], factor, out[1:])
+        elif (ramps := self.basis.ramps(block, self.pieces, out)) is not out:
+            out[:] = ramps[: self.size]

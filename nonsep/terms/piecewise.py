@@ -11,7 +11,7 @@ import numpy as np
 
 from nonsep._typing import Array
 from nonsep.terms.cubes import Cubes
-from nonsep.terms.products import aligned
+from nonsep.terms.products import FEWEST_ROWS, aligned, longest_run
 from nonsep.tolerances import TIE
 
 FEW_POINTS = 200  # for which plain bisection is the quickest
@@ -49,6 +49,7 @@ class Piecewise:
 
     breaks: Array
     coef: Array
+    accuracy: float = 1e-10  # that a quicker way to evaluate them must have
 
     @classmethod
     def with_linear_tails(cls, breaks: Array, spline: Any) -> Piecewise:
@@ -102,13 +103,15 @@ class Piecewise:
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
         """All functions at `x`, one row each. They must be continuous."""
-        if len(x) > FEW_POINTS and (cubes := self._cubes) and cubes.low <= x.min() and x.max() <= cubes.high:
-            return cubes(x, aligned(self.width, len(x)) if out is None else out)
+        out = aligned(self.width, len(x)) if out is None else out
+        if len(x) > FEW_POINTS and (cubes := self.cubes_within(np.minimum.reduce(x), np.maximum.reduce(x))):
+            return cubes.write(x, out)
         pieces = slice(0, len(self._origins))
         constant, table = self.on_ramps(pieces)
-        values: Array = np.matmul(table.T, self.ramps(x, pieces, self.degree), out=out)
-        values += constant[:, None]
-        return values
+        size = max(longest_run(len(table) + 1), FEWEST_ROWS)
+        for rows in (slice(start, start + size) for start in range(0, len(x), size)):
+            np.add(table.T @ self.ramps(x[rows], pieces, self.degree), constant[:, None], out[:, rows])
+        return out
 
     def few_pieces(self, low: float, high: float) -> slice | None:
         """The pieces that the values from `low` to `high` lie in, if there are few."""
@@ -136,9 +139,12 @@ class Piecewise:
         """Within those pieces, the functions are ``constant + ramps.T @ table``."""
         return self.coef[0, pieces.start], self.coef[1:, pieces].reshape(-1, self.coef.shape[2])
 
+    def cubes_within(self, low: float, high: float) -> Cubes | None:
+        return cubes if (cubes := self._cubes) and cubes.low <= low and high <= cubes.high else None
+
     @cached_property
     def _cubes(self) -> Cubes | None:
-        return Cubes.of(self.breaks, self.coef)
+        return Cubes.of(self.breaks, self.coef, self.accuracy)
 
     def curve(self, weights: Array, x: Array) -> Array:
         """One linear combination of the functions at `x`, without forming them all."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from bisect import bisect
 from collections.abc import Iterator
 from functools import cache, cached_property
@@ -30,15 +29,13 @@ def aligned(variables: int, rows: int) -> Array:
     return memory[start : start + variables * padded].reshape(variables, padded)[:, :rows]
 
 
-class Chunked(ABC):
+class Chunked:
     """An array of the `shape` (variables, rows) that products form a chunk of rows at a time."""
 
-    @property
-    @abstractmethod
-    def shape(self) -> tuple[int, int]: ...
+    shape: tuple[int, int]
 
-    @abstractmethod
-    def written(self, rows: slice, out: Array) -> Array: ...
+    def written(self, rows: slice, out: Array) -> Array:
+        raise NotImplementedError
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -52,11 +49,7 @@ class Scaled(Chunked):
     """Arrays of that shape, one under another, each times a factor for its rows."""
 
     def __init__(self, parts: tuple[tuple[Array, Array], ...]) -> None:
-        self.parts, self._shape = parts, (sum([len(values) for values, _ in parts]), parts[0][0].shape[1])
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self._shape
+        self.parts, self.shape = parts, (sum([len(values) for values, _ in parts]), parts[0][0].shape[1])
 
     def __matmul__(self, right: Array) -> Array:
         return np.concatenate([values @ (right.T * factor).T for values, factor in self.parts])
@@ -83,8 +76,9 @@ def products(a: Array | Chunked, b: Array | Chunked) -> Array:
     n, (narrowest, widest) = a.shape[1], sorted((len(a), len(b)))
     if n < FEWEST_ROWS or widest > MOST_IN_STRIPS or narrowest < 2:
         return whole(a) @ whole(b).T
-    if n * widest <= IN_CACHE * 3 // 2 and len(a) * len(b) <= SMALL // 3 and a is not b:
-        return whole(a) @ whole(b).T
+    if len(a) * len(b) <= SMALL // 3 and n * len(a) * len(b) <= STRIP * IN_CACHE:
+        left, right = whole(a), whole(b)
+        return np.concatenate([left[:1] @ right.T, left[1:] @ right.T]) if a is b else left @ right.T
     size = longest_run(widest)
     return np.asarray(products_by_run(a, b, [*range(0, n, size), n]).sum(axis=0))
 

@@ -157,7 +157,7 @@ class Regressors:
         left, right = whole(self.stored), whole(other.stored)
         cross[rows[0], columns[0]] = products(left, right)
         for i, own in enumerate(self.lookups, 1):
-            cross[rows[i], columns[0]] = own.products(right)
+            cross[rows[i], columns[0]] = own.own_products(right) if other is self else own.products(right)
             for j, its in enumerate(other.lookups, 1):
                 cross[rows[i], columns[j]] = cross[rows[j], columns[i]].T if other is self and j < i else own.cross(its)
         for j, its in enumerate(other.lookups, 1):

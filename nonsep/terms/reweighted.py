@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nonsep._typing import Array
 from nonsep.data.block import PerRow
 from nonsep.data.dataset import Dataset
+from nonsep.data.statistics import unbuffered
 from nonsep.terms.design import Design
 from nonsep.terms.discrete import Discrete
-from nonsep.terms.factors import Coded, Factor, Ones
+from nonsep.terms.factors import Coded, Factor
 from nonsep.terms.piecewise import Piecewise
 from nonsep.terms.products import Chunked, longest_run, products_by_run
 from nonsep.terms.term import Term
@@ -33,7 +33,7 @@ class Reweighted:
         designs = [*designs, Design([Term("", ())])]
         keys = [[_key(term, d.shift[span]) for term, span in zip(d.terms, d.slices, strict=True)] for d in designs]
         terms = {
-            key: (replace(term, factors=key[0]), design.shift[span])
+            key: (term, design.shift[span])
             for design, own in zip(designs, keys, strict=True)
             for key, term, span in zip(own, design.terms, design.slices, strict=True)
         }
@@ -77,25 +77,21 @@ class Reweighted:
         ends, k = rows.searchsorted(self._ends), self._powers
         edges = sorted({*range(0, len(rows), longest_run(self.stored)), *ends.tolist()})
         columns = _Columns(data, rows, k, self._rest)
-        by_run, table = products_by_run(columns, columns, edges), self._table[ends.searchsorted(edges[1:])]
+        with unbuffered():
+            by_run = products_by_run(columns, columns, edges)
+        table = self._table[ends.searchsorted(edges[1:])]
         stacked = table.reshape(-1, table.shape[2]).T
         local = stacked @ (by_run[:, :k, :k] @ table).reshape(stacked.shape[::-1])
         mixed = stacked @ by_run[:, :k, k:].reshape(stacked.shape[1], -1)
         return np.concatenate([np.hstack([local, mixed]), np.hstack([mixed.T, by_run[:, k:, k:].sum(axis=0)])])
 
 
-@dataclass(frozen=True, eq=False)
 class _Columns(Chunked):
     """On some `rows`: so many `powers` of the offset, then the `rest`, all times the root of the weights."""
 
-    data: Dataset
-    rows: Array
-    powers: int
-    rest: Design
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.powers + self.rest.width, len(self.rows)
+    def __init__(self, data: Dataset, rows: Array, powers: int, rest: Design) -> None:
+        self.data, self.rows, self.powers, self.rest = data, rows, powers, rest
+        self.shape = powers + rest.width, len(rows)
 
     def written(self, rows: slice, out: Array) -> Array:
         block, others = self.data.block(self.rows[rows]), out[self.powers :]
@@ -109,7 +105,7 @@ class _Columns(Chunked):
 
 def _key(term: Term, shift: Array) -> Key:
     """The same for terms with the same columns."""
-    return tuple(factor for factor in term.factors if factor != Ones(1)), shift.tobytes()
+    return term.factors, shift.tobytes()
 
 
 def _in_one_variable(terms: dict[Key, Term], data: Dataset) -> tuple[Array, dict[Key, Piecewise]]:

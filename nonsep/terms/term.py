@@ -101,7 +101,9 @@ class Term:
 
     def total(self, block: Block, weights: Array) -> Array:
         """``columns @ weights``, without forming the columns of a spline."""
-        if not self.factors or self.factors[0].width < self.width:
+        if not self.factors:
+            return np.asarray(weights.sum(keepdims=True))
+        if self.factors[0].width < self.width:
             return self.columns(block) @ weights
         multiplier = self.multiplier(block)
         return self.factors[0].total(block, weights if multiplier is None else weights * multiplier)

@@ -144,7 +144,7 @@ def beyond_data(sample: Frame, frames: list[Frame]) -> tuple[Array, tuple[str, .
     sample, outside, ranges = sample.preview, np.zeros(frames[0].n, dtype=bool), []
     for name, column in frames[0].columns.items():
         if column.is_numeric and sample.columns[name].is_numeric:
-            low, high = np.fmin.reduce(sample.columns[name].values), np.fmax.reduce(sample.columns[name].values)
+            low, high = sample.columns[name].ends
             values, slack = np.array([frame.columns[name].values for frame in frames]), SLACK * (high - low)
             beyond = ((values < low - slack) | (values > high + slack)).any(axis=0)
             outside |= beyond

@@ -78,7 +78,7 @@ class _Checks:
         )
 
     def form(self) -> Finding | None:
-        tested = [pair for stage in self.fit.stages for pair in self._curvature(stage, stage.shown[1].equation)]
+        tested = [pair for stage in self.fit.stages for pair in self._curvature(stage, stage.equation)]
         if not tested:
             return None
         variables, pvalues = zip(*tested, strict=True)

@@ -27,10 +27,11 @@ from nonsep.models.first_stage.endogenous import Endogenous
 from nonsep.models.first_stage.strength import Strength
 from nonsep.solvers.families import Binomial
 from nonsep.solvers.linalg import independent_columns
+from nonsep.stages.additions import Equation
 from nonsep.stages.covariate_index import CovariateIndex
 from nonsep.stages.earlier import EarlierStage
 from nonsep.stages.glm import regression_for
-from nonsep.stages.growth import BasisTest, Sizes
+from nonsep.stages.growth import BasisTest, Sizes, basis_tests
 from nonsep.stages.instruments import WEAK, Instruments
 from nonsep.stages.regression import Regression
 from nonsep.stages.scale import Scale, Size
@@ -87,6 +88,11 @@ class FirstStage:
     def shown(self) -> tuple[str, Regression]:
         """The fit that a user sees as the first stage, with its key."""
         return (self.control, self.probit) if self.probit else (self.key, self.regression)
+
+    @property
+    def equation(self) -> Equation:
+        """That of the fit which is `shown`. The data have a regression's residual already."""
+        return self.probit.equation if self.probit else replace(self.regression.equation, residual=self.key)
 
     @property
     def earlier(self) -> dict[str, EarlierStage]:
@@ -156,7 +162,11 @@ class FirstStages:
     @cached_property
     def basis_tests(self) -> list[BasisTest]:
         """A smooth that one stage needs larger grows in all."""
-        return [test for stage in self.stages for test in stage.shown[1].basis_tests(stage.spec, self.data)]
+        return [
+            test
+            for stage in self.stages
+            for test in basis_tests(dict(enumerate(stage.spec.terms)), stage.equation, stage.shown[1].fit, self.data)
+        ]
 
 
 def fit_first_stages(

@@ -58,9 +58,9 @@ class Conditioning:
     def means(self, columns: Design, data: Dataset) -> ConditionalMeans:
         def products(block: Block) -> tuple[Array, Array]:
             if not self.reader:
-                return np.array([[block.weights.sum()]]), columns.total_by_term(block, block.weights)[None]
+                return np.array([[block.total_weight]]), columns.total_by_term(block, block.weights)[None]
             h = self.basis.regressors(block)
-            weighted = h.times(block.weights)
+            weighted = h.times(block.weights) if block.is_weighted else h
             return weighted.cross(h), weighted.cross(columns.regressors(block))
 
         return ConditionalMeans.of(*data.sum(products, columns.block_size))
@@ -121,7 +121,8 @@ def _by_spline(columns: _Columns, sample: Sequence[Column], points: Sequence[Arr
     names: list[PerRow] = [f"<given {i}>" for i in range(len(sample))]
     splines, centred = [], []
     for name, x in zip(names, (column.ordered for column in sample), strict=True):
-        distinct = x[np.concatenate([[True], x[1:] != x[:-1]])]
+        is_new = np.concatenate([[True], x[1:] != x[:-1]])
+        distinct = x if is_new.all() else x[is_new]
         splines.append(Expansion(name, cubic_regression(quantile_knots(distinct, min(size, len(distinct)))).functions))
         centred.append(_less(name, float(x.mean())))
     basis = Design([*(Term("", (s,)) for s in splines), *(Term("", pair) for pair in combinations(centred, 2))])

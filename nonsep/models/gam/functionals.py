@@ -146,14 +146,15 @@ class Effect:
     def _summed(self) -> Means:
         """Those of each group's part in the fitted values, times the conditioning basis."""
         group, regression, residuals = self._groups[1], self.fit.regression, self._residuals
-        rest, basis = self.rest, self.conditioning.basis
+        rest, basis = self.rest, self.conditioning.basis if self.conditioning.reader else None
         coef = self._by_group(regression.fit.coef)
         fitted = coef @ self._sample_means.coef.T
 
         def deviations(block: Block) -> Array:
-            return np.asarray(
-                np.array([rest.predict(block, own) for own in coef]) - basis.regressors(block).combine(fitted)
-            )
+            found = basis.regressors(block).combine(-fitted) if basis else (-fitted).repeat(block.n, axis=1)
+            for row, own in zip(found, coef, strict=True):
+                row += rest.predict(block, own)
+            return found
 
         def slopes(block: Block) -> dict[int, Array]:
             own = {key: np.array([rest.slope(block, key, c) for c in coef]) for key in residuals}
@@ -237,7 +238,7 @@ def at_points(
             direct[:, span] = at
         else:
             rest = [Ones(part.width) if part.inputs <= fixed else part.factor for part in term.parts]
-            averaged.append(Averaged(at, Term("", tuple(rest)), span))
+            averaged.append(Averaged(at, Term("", tuple(own for own in rest if own != Ones(1))), span))
     return Effect.of(fit, direct, averaged, over)
 
 
