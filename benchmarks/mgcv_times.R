@@ -1,5 +1,6 @@
 # CPU seconds that mgcv takes from a data frame to effects with standard errors, for speed.py.
-#   Rscript mgcv_times.R data.csv gam|bam|logit|loop repetitions
+#   Rscript mgcv_times.R data.csv gam|bam|logit|loop
+# It does the work once for each line of its input, so that the two sides can take turns.
 suppressMessages(library(mgcv))
 arguments <- commandArgs(trailingOnly = TRUE)
 data <- read.csv(arguments[1], stringsAsFactors = TRUE)
@@ -22,7 +23,8 @@ seconds <- function(d) sum(system.time(work(d))[1:2])
 
 set.seed(1)
 invisible(work(data[1:2000, ]))
-times <- replicate(as.integer(arguments[3]), {
-  seconds(if (arguments[2] == "loop") data[sample(nrow(data), replace = TRUE), ] else data)
-})
-cat(if (arguments[2] == "loop") mean(times) else min(times))
+input <- file("stdin", "r")
+cat("ready\n")
+while (length(readLines(input, 1))) {
+  cat(seconds(if (arguments[2] == "loop") data[sample(nrow(data), replace = TRUE), ] else data), "\n")
+}

@@ -146,8 +146,8 @@ BUGS = {
         "shown.notes, tuple(index), values.tobytes())",
         "shown.notes)",
     ),
-    "Ramps run on past their piece": ("terms/piecewise.py", "if count > 1:", "if False:"),
-    "Ramps serve a function that jumps": ("terms/factors.py", "or knots.functions.is_continuous", "or True"),
+    "Ramps run on past their piece": ("terms/powers.py", "if count > 1:", "if False:"),
+    "Ramps serve a function that jumps": ("terms/piecewise.py", "and self.is_continuous)", "and True)"),
     "Merged columns are not shifted": ("terms/layout.py", "own[:, 0] -= shift[span]", "pass"),
     "X′We leaves out an offset": ("stages/additions.py", "self.coef - self.design.offsets", "self.coef"),
     "Shared means get the first one's meat": (

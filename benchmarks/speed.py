@@ -25,7 +25,8 @@ import tempfile
 import time
 import tracemalloc
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -122,17 +123,43 @@ def probit(formula: str, data: pd.DataFrame) -> float:
     return seconds(lambda: smf.probit(formula, data).fit(disp=0).bse, 9)
 
 
-def mgcv(data: pd.DataFrame, how: str, repeats: int) -> float:
+@contextmanager
+def mgcv(data: pd.DataFrame, how: str) -> Iterator[Callable[[], float]]:
+    """A function that has R do the work once, and gives its time."""
     if (
         not shutil.which("Rscript")
         or subprocess.run(["Rscript", "-e", "library(mgcv)"], capture_output=True).returncode
     ):
         print("R or mgcv is not installed; skipping it.")
-        return np.nan
+        yield lambda: np.nan
+        return
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "data.csv", index=False)
-        script = Path(__file__).with_name("mgcv_times.R")
-        return float(subprocess.check_output(["Rscript", script, path, how, str(repeats)]))
+        command = ["Rscript", str(Path(__file__).with_name("mgcv_times.R")), str(path), how]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+            assert process.stdout
+            answer = process.stdout.readline
+
+            def once() -> float:
+                print(file=process.stdin, flush=True)
+                return float(answer())
+
+            answer()
+            yield once
+
+
+def in_turn(data: pd.DataFrame, how: str, rounds: int, *works: Callable[[pd.DataFrame], Any]) -> list[float]:
+    """The least time of each work, and then of mgcv's. They take turns, since a machine's speed drifts."""
+    with mgcv(data, how) as theirs:
+        times = [[*(seconds(partial(work, data), 1) for work in works), theirs()] for _ in range(rounds)]
+    return list(np.min(times, axis=0))
+
+
+def draws_and_loop(data: pd.DataFrame) -> tuple[float, float]:
+    """The loop's time is from the mean of some refits before the draws, and as many after."""
+    with mgcv(data, "loop") as refit:
+        before, ours = [refit() for _ in range(20)], seconds(partial(bootstrap, data), 1)
+        return ours, DRAWS * float(np.mean([*before, *(refit() for _ in range(20))]))
 
 
 def pygam(data: pd.DataFrame) -> float:
@@ -167,18 +194,19 @@ def row(work: str, ours: float, peer: str, theirs: float, target: float, faster:
 
 def against_mgcv() -> list[dict[str, str]]:
     small, large = (ns.datasets.sorting(n, seed=0).data for n in (26_011, 1_000_000))
-    binary = binary_outcome(1_000_000, 0)
-    ours, bam = seconds(partial(control_function, small), 25), mgcv(large, "bam", 5)
     unchecked = partial(control_function, checks=False)
-    logit = seconds(partial(unchecked, binary, family="logit"), 1)
-    draws, loop = seconds(partial(bootstrap, small), 1), DRAWS * mgcv(small, "loop", 20)
+    ours, gam = in_turn(small, "gam", 25, control_function)
+    again, small_bam = in_turn(small, "bam", 25, control_function)
+    fit, whole, bam = in_turn(large, "bam", 9, unchecked, analysis)
+    logit, binomial = in_turn(binary_outcome(1_000_000, 0), "logit", 2, partial(unchecked, family="logit"))
+    draws, loop = draws_and_loop(small)
     return [
-        row("Default fit and ATE, n = 26,011", ours, "`gam`", mgcv(small, "gam", 25), 3),
-        row("", ours, "`bam`", mgcv(small, "bam", 25), 1),
+        row("Default fit and ATE, n = 26,011", ours, "`gam`", gam, 3),
+        row("", again, "`bam`", small_bam, 1),
         row("", ours, "pyGAM grid search", pygam(small), 1),
-        row("Fit and ATE without checks, n = 1,000,000", seconds(partial(unchecked, large)), "`bam`", bam, 8),
-        row("Default fit, summary, ATE and SATE", seconds(partial(analysis, large)), "`bam`'s fit alone", bam, 2.5),
-        row("Logit without checks", logit, "`bam`, binomial", mgcv(binary, "logit", 1), 2),
+        row("Fit and ATE without checks, n = 1,000,000", fit, "`bam`", bam, 8),
+        row("Default fit, summary, ATE and SATE", whole, "`bam`'s fit alone", bam, 2.5),
+        row("Logit without checks", logit, "`bam`, binomial", binomial, 2),
         row("999 pairs draws with ATE and SATE, n = 26,011", draws, "`gam` in a loop", loop, 30),
     ]
 

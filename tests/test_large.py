@@ -70,7 +70,7 @@ def test_blocks_by_knot_interval_change_no_number(model, formula, options, fit, 
     monkeypatch.setattr(local, "SHORTEST_RUN", 0)
     monkeypatch.setattr(lookups, "SHORTEST_RUN", 2)
     monkeypatch.setattr(rows, "FEWEST_IN_CELL", 50)
-    monkeypatch.setattr(rows, "MERGED_ROWS", 400)
+    monkeypatch.setattr(rows, "LONGEST_SPAN", 300)
     monkeypatch.setattr(lookups, "WORTH_A_CALL", 300)
     monkeypatch.setattr(local.Local, "write", lambda *given: used.append(1) or write(*given))
     assert_allclose(numbers(), expected, rtol=1e-4, atol=1e-7)

@@ -15,9 +15,8 @@ from nonsep.data.sorting import Sorting
 SEED = 0x5D1C7A93E6B2F048  # which no simulation uses, or a random share would be its rows with the least values
 MOST_COPIED = 2_500_000  # values, beyond which memory matters more than the time that a copy saves
 LONGEST_SPAN = 40_000  # rows of a block within a cell
-MERGED_ROWS = 33_000  # of two cells that are worth merging, and twice those of three
 COUNTED = 60_000  # rows at a time, and rows that tell the sizes of the cells well enough
-MOST_MERGED = 3  # cells. Each adds columns to a block, and spares the fixed cost of another
+MOST_MERGED = 4  # cells. Each adds columns to a block, and spares the fixed cost of another
 FEWEST_IN_CELL = 1200  # rows that are worth a block of their own
 
 
@@ -105,7 +104,7 @@ def _merged(sizes: Array, row: int) -> Array:
     numbers: list[int] = []
     number, first, rows = -1, 0, 0
     for cell, size in enumerate(sizes.tolist()):
-        if cell % row == 0 or not rows or (rows + size) * (cell - first) > MERGED_ROWS or cell - first >= MOST_MERGED:
+        if cell % row == 0 or not rows or rows + size > LONGEST_SPAN or cell - first >= MOST_MERGED:
             number, first, rows = number + 1, cell, 0
         numbers.append(number)
         rows += size

@@ -13,6 +13,7 @@ import numpy as np
 from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow
 from nonsep.terms.piecewise import FEW_POINTS, Functions, Piecewise, Placed
+from nonsep.terms.powers import LocalForm
 
 FEW_KNOTS = 7  # up to which sums of cubes are quicker than sums by piece
 
@@ -164,16 +165,15 @@ class Expansion(Factor):
             return self.lookup.combine(block, coef)
         if not isinstance(self.functions, Piecewise):
             return self.functions.curve(coef, block[self.variable])
-        if pieces := self.few_pieces(block):
-            constant, table = self.functions.on_ramps(pieces)
-            values: Array = (coef @ table.T) @ self.ramps(block, pieces)[: len(table)]
-            values += (coef @ constant)[..., None]
+        if form := self.locally(block):
+            values: Array = (coef @ form.table.T) @ self.powers(block, form)
+            values += (coef @ form.constant)[..., None]
             return values
         return self.functions.curve_at(coef, self.placed(block))
 
     def curves(self, block: Block, coef: Array) -> Array:
         """`combine` for each row of `coef`."""
-        if self in block or (isinstance(self.functions, Piecewise) and not self.lookup and self.few_pieces(block)):
+        if self in block or (isinstance(self.functions, Piecewise) and not self.lookup and self.locally(block)):
             return self.combine(block, coef)
         return np.array([self.combine(block, own) for own in coef])
 
@@ -182,9 +182,8 @@ class Expansion(Factor):
             return super().total(block, weights)
         if self.lookup and self.lookup.codes in block:
             return self.lookup.total(block, weights)
-        if pieces := self.few_pieces(block):
-            constant, table = self.functions.on_ramps(pieces)
-            return np.asarray(weights.sum() * constant + (self.ramps(block, pieces)[: len(table)] @ weights) @ table)
+        if form := self.locally(block):
+            return np.asarray(weights.sum() * form.constant + (self.powers(block, form) @ weights) @ form.table)
         is_short = block.n > FEW_POINTS and len(self.functions.breaks) <= FEW_KNOTS
         if is_short and (cubes := self.functions.cubes_within(*block.ends(self.variable))):
             return cubes.total(block[self.variable], weights)
@@ -196,44 +195,30 @@ class Expansion(Factor):
 
     def placed(self, block: Block) -> Placed:
         """Among the knots. Bases with the same variable and knots share this."""
-        return block.remember(self._knots.placed, self._knots.placed_key)
-
-    def few_pieces(self, block: Block) -> slice | None:
-        """Those that a block of many rows lies in, if they are few enough for `ramps`."""
-        if block.n <= FEW_POINTS:
-            return None
-        knots = self._knots
-        pieces = block.remember(knots.few_pieces, knots.pieces_key)
-        return pieces if pieces and (pieces.stop - pieces.start == 1 or knots.functions.is_continuous) else None
-
-    def ramps(self, block: Block, pieces: slice, out: Array | None = None) -> Array:
-        """Likewise shared, so they may go on to higher powers than needed, and may not be in `out`."""
-        knots = self._knots
-        out = out if knots.degree == knots.functions.degree else None
+        functions = self._piecewise
         return block.remember(
-            lambda _: knots.functions.ramps(block[self.variable], pieces, knots.degree, out), knots.ramps_key
+            lambda _: functions.placed(block[self.variable]), ("placed", self.variable, functions.breaks.tobytes())
         )
 
-    @cached_property
-    def _knots(self) -> _Knots:
+    def locally(self, block: Block) -> LocalForm | None:
+        """Its form in a block of many rows that lie in few pieces."""
+        return block.remember(self._locally) if block.n > FEW_POINTS else None
+
+    def powers(self, block: Block, form: LocalForm, out: Array | None = None) -> Array:
+        """Those that the form's table multiplies. Bases share them too, so they need not end up in `out`."""
+        has_all = form.powers.size == len(form.table)
+        powers = block.remember(
+            lambda _: form.powers(block[self.variable], out if has_all else None), (self.variable, form.powers)
+        )
+        return powers if has_all else powers[: len(form.table)]
+
+    def _locally(self, block: Block) -> LocalForm | None:
+        return self._piecewise.locally(*block.ends(self.variable))
+
+    @property
+    def _piecewise(self) -> Piecewise:
         assert isinstance(self.functions, Piecewise)
-        return _Knots(self.variable, self.functions)
-
-
-class _Knots:
-    """A variable among some breakpoints. The keys are the same for a cubic spline and for its derivative."""
-
-    def __init__(self, variable: PerRow, functions: Piecewise) -> None:
-        self.variable, self.functions, self.degree = variable, functions, max(functions.degree, 3)
-        self.placed_key, self.pieces_key, self.ramps_key = (
-            (what, variable, functions.breaks.tobytes(), self.degree) for what in ("placed", "pieces", "ramps")
-        )
-
-    def placed(self, block: Block) -> Placed:
-        return self.functions.placed(block[self.variable])
-
-    def few_pieces(self, block: Block) -> slice | None:
-        return self.functions.few_pieces(*block.ends(self.variable))
+        return self.functions
 
 
 @dataclass(frozen=True, eq=False)

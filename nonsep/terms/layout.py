@@ -16,7 +16,7 @@ from nonsep.terms.term import Term
 
 
 class Layout(NamedTuple):
-    """Stored are a constant, the ramps behind some `splines`, and the terms that are not in the `lookups`.
+    """Stored are a constant, the powers behind some `splines`, and the terms that are not in the `lookups`.
 
     `rows` says where each term's are. The shifted columns are the `loadings` times those, and the lookups' after.
     """

@@ -21,6 +21,7 @@ from nonsep.terms.discrete import Discrete
 from nonsep.terms.factors import Expansion
 from nonsep.terms.lookups import SHORTEST_RUN
 from nonsep.terms.piecewise import Piecewise
+from nonsep.terms.powers import LocalForm
 from nonsep.terms.term import Term
 
 FEWEST_ROWS = 15_000  # that are worth sorting
@@ -62,34 +63,32 @@ def knot_cells(terms: Sequence[Term], discrete: Discrete | None, owner: object, 
 
 
 class Local(NamedTuple):
-    """A spline term in a block that lies in few `pieces`: `size` stored columns, which are its ramps.
+    """A spline term in a block where its basis has a local `form`: `size` stored columns, which are its powers.
 
-    If it has another factor, they are that, and the ramps times it.
+    If it has another factor, they are that, and the powers times it.
     """
 
     term: Term
     basis: Expansion
-    functions: Piecewise
-    pieces: slice
+    form: LocalForm
     size: int
 
     @classmethod
     def of(cls, term: Term, block: Block) -> Local | None:
         """None unless the term is a spline, and this form has fewer columns."""
-        if not term.spline or not (pieces := term.spline[0].few_pieces(block)):
+        if not term.spline or not (form := term.spline[0].locally(block)) or len(form.table) + 1 >= term.width:
             return None
-        ramps = term.spline[1].degree * (pieces.stop - pieces.start)
-        return cls(term, *term.spline, pieces, ramps + (len(term.factors) > 1)) if ramps + 1 < term.width else None
+        return cls(term, term.spline[0], form, len(form.table) + (len(term.factors) > 1))
 
     def load(self, loadings: Array, start: int) -> None:
         """Put in the term's loadings on those, which begin at `start`, and on the constant, which comes first."""
-        constant, table = self.functions.on_ramps(self.pieces)
+        _, constant, table = self.form
         loadings[:, start if len(self.term.factors) > 1 else 0] = constant
         loadings[:, start + self.size - len(table) : start + self.size] = table.T
 
     def write(self, block: Block, out: Array) -> None:
         if (factor := self.term.multiplier(block)) is not None:
             out[0] = factor
-            np.multiply(self.basis.ramps(block, self.pieces)[: self.size - 1], factor, out[1:])
-        elif (ramps := self.basis.ramps(block, self.pieces, out)) is not out:
-            out[:] = ramps[: self.size]
+            np.multiply(self.basis.powers(block, self.form), factor, out[1:])
+        elif (powers := self.basis.powers(block, self.form, out)) is not out:
+            out[:] = powers

@@ -11,11 +11,13 @@ import numpy as np
 
 from nonsep._typing import Array
 from nonsep.terms.cubes import Cubes
+from nonsep.terms.powers import LocalForm, Powers
 from nonsep.terms.products import FEWEST_ROWS, aligned, longest_run
 from nonsep.tolerances import TIE
 
 FEW_POINTS = 200  # for which plain bisection is the quickest
-FEW_PIECES = 4  # up to which ramps are quicker than placing each value
+FEW_PIECES, FEW_IF_SMOOTH = 4, 8  # up to which ramps, and truncated powers, are quicker than placing each value
+UNEVEN = 9  # the most that pieces with truncated powers may span, in lengths of their shortest
 
 
 class Functions(Protocol):
@@ -88,9 +90,14 @@ class Piecewise:
 
     @cached_property
     def is_continuous(self) -> bool:
-        lengths = self._lengths[:-1].ravel() ** np.arange(len(self.coef))[:, None]
-        parts = lengths[..., None] * self.coef[:, :-1]
-        return bool(np.abs(parts.sum(axis=0) - self.coef[0, 1:]).max() <= TIE * np.abs(parts).max())
+        return bool(self._joins[0].all())
+
+    @cached_property
+    def _joins(self) -> Array:
+        """Whether each derivative is continuous at each breakpoint."""
+        lengths = self._lengths[:-1, None] ** np.arange(len(self.coef))[:, None, None]
+        gaps = (_moved(self.coef[:, :-1], self._lengths[:-1]) - self.coef[:, 1:]) * lengths
+        return np.asarray(np.abs(gaps).max(axis=2) <= TIE * np.abs(lengths * self.coef[:, :-1]).max())
 
     @cached_property
     def _origins(self) -> Array:
@@ -98,46 +105,52 @@ class Piecewise:
 
     @cached_property
     def _lengths(self) -> Array:
-        """From each piece's origin to its right end, as a column."""
-        return np.diff(self._origins, append=np.inf)[:, None]
+        """From each piece's origin to its right end."""
+        return np.asarray(np.concatenate([self.breaks, [np.inf]]) - self._origins)
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
         """All functions at `x`, one row each. They must be continuous."""
         out = aligned(self.width, len(x)) if out is None else out
         if len(x) > FEW_POINTS and (cubes := self.cubes_within(np.minimum.reduce(x), np.maximum.reduce(x))):
             return cubes.write(x, out)
-        pieces = slice(0, len(self._origins))
-        constant, table = self.on_ramps(pieces)
+        powers, constant, table = self._on_ramps(0, len(self.breaks), self.degree)
         size = max(longest_run(len(table) + 1), FEWEST_ROWS)
         for rows in (slice(start, start + size) for start in range(0, len(x), size)):
-            np.add(table.T @ self.ramps(x[rows], pieces, self.degree), constant[:, None], out[:, rows])
+            np.add(table.T @ powers(x[rows]), constant[:, None], out[:, rows])
         return out
 
-    def few_pieces(self, low: float, high: float) -> slice | None:
-        """The pieces that the values from `low` to `high` lie in, if there are few."""
-        first, last = self.breaks.searchsorted([low, high], "right").tolist()
-        return slice(first, last + 1) if low <= high and last - first < min(FEW_PIECES, len(self.breaks)) else None
+    def locally(self, low: float, high: float) -> LocalForm | None:
+        """The functions from `low` to `high`, if that is few pieces. A spline and its derivative may share powers."""
+        first, last = pieces = tuple(self.breaks.searchsorted((low, high), "right").tolist())
+        if not low <= high or last - first >= min(FEW_IF_SMOOTH, len(self.breaks)):
+            return None
+        if pieces not in self._forms:
+            has_ramps = first == last or (last - first < FEW_PIECES and self.is_continuous)
+            ramps = self._on_ramps(first, last, max(self.degree, 3)) if has_ramps else None
+            self._forms[pieces] = self._on_truncated_powers(first, last) or ramps
+        return self._forms[pieces]
 
-    def ramps(self, x: Array, pieces: slice, degree: int, out: Array | None = None) -> Array:
-        """For values within some `pieces`: the distance that each has gone into each piece, then its square, and so on.
+    @cached_property
+    def _forms(self) -> dict[tuple[int, ...], LocalForm | None]:
+        return {}
 
-        A continuous piecewise polynomial is linear in these, and unlike truncated powers they cancel no digits.
-        """
-        count = pieces.stop - pieces.start
-        powers = aligned(degree * count, len(x)) if out is None else out
-        if degree:
-            first = np.subtract(x, self._origins[pieces, None], out=powers[:count])
-            if count > 1:
-                lows, highs = np.zeros((count, 1)), self._lengths[pieces].copy()
-                lows[0], highs[-1] = -np.inf, np.inf
-                first.clip(lows, highs, out=first)
-            for start in range(count, len(powers), count):
-                np.multiply(powers[start - count : start], first, out=powers[start : start + count])
-        return powers
+    def _on_ramps(self, first: int, last: int, degree: int) -> LocalForm:
+        origins, lengths = self._origins[first : last + 1].tolist(), self._lengths[first:last].tolist()
+        powers = Powers(tuple(origins), (-np.inf, *[0.0] * len(lengths)), (*lengths, np.inf), degree)
+        return LocalForm(powers, self.coef[0, first], self.coef[1:, first : last + 1].reshape(-1, self.width))
 
-    def on_ramps(self, pieces: slice) -> tuple[Array, Array]:
-        """Within those pieces, the functions are ``constant + ramps.T @ table``."""
-        return self.coef[0, pieces.start], self.coef[1:, pieces].reshape(-1, self.coef.shape[2])
+    def _on_truncated_powers(self, first: int, last: int) -> LocalForm | None:
+        lengths, middle = self._lengths[first : last + 1], (first + last + 1) // 2
+        if first == last or not self.degree or lengths.sum() > UNEVEN * lengths.min():
+            return None
+        if not self._joins[:-1, first:last].all():
+            return None
+        knots = range(first + 1, last + 1)
+        lows, highs = zip(*((-np.inf, 0.0) if knot <= middle else (0.0, np.inf) for knot in knots), strict=True)
+        jumps = [(self.coef[-1, knot] - self.coef[-1, knot - 1]) * (-1 if knot <= middle else 1) for knot in knots]
+        origins = tuple(self._origins[[middle, *knots]].tolist())
+        powers = Powers(origins, (-np.inf, *lows), (np.inf, *highs), self.degree, truncated=True)
+        return LocalForm(powers, self.coef[0, middle], np.vstack([self.coef[1:, middle], *jumps]))
 
     def cubes_within(self, low: float, high: float) -> Cubes | None:
         return cubes if (cubes := self._cubes) and cubes.low <= low and high <= cubes.high else None
@@ -184,11 +197,7 @@ class Piecewise:
     def refined(self, breaks: Array) -> Piecewise:
         """The same functions on more breakpoints, which include their own."""
         piece = np.append(0, self.breaks.searchsorted(breaks, "right"))
-        moved, coef = (np.append(breaks[0], breaks) - self._origins[piece])[:, None], self.coef[:, piece]
-        powers = range(len(coef))
-        return Piecewise(
-            breaks, np.array([sum(comb(j, d) * moved ** (j - d) * coef[j] for j in powers[d:]) for d in powers])
-        )
+        return Piecewise(breaks, _moved(self.coef[:, piece], np.append(breaks[0], breaks) - self._origins[piece]))
 
     def less(self, constants: Array) -> Piecewise:
         return Piecewise(self.breaks, np.concatenate([self.coef[:1] - constants, self.coef[1:]]))
@@ -202,3 +211,9 @@ class Piecewise:
         coef[0, 2:] = np.cumsum(np.einsum("dp,dpf->pf", spans, coef[1:, 1:-1]), axis=0)
         coef[0] -= Piecewise(self.breaks, coef)(np.zeros(1))[:, 0]
         return Piecewise(self.breaks, coef)
+
+
+def _moved(coef: Array, by: Array) -> Array:
+    """The same polynomials about origins that are further on."""
+    orders = range(len(coef))
+    return np.array([sum(comb(j, d) * by[:, None] ** (j - d) * coef[j] for j in orders[d:]) for d in orders])
