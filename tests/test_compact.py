@@ -4,24 +4,28 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import CubicSpline
 
 import nonsep as ns
 from nonsep.data.columns import Column, quantiles_of_sorted
 from nonsep.data.dataset import Dataset
+from nonsep.data.rows import Cells
+from nonsep.data.sorting import Sorting
 from nonsep.solvers.series import leave_one_out, with_sizes
-from nonsep.stages.additions import Equation
-from nonsep.terms.bases import natural_splines
+from nonsep.stages import refits
+from nonsep.stages.additions import Equation, added_pvalues
+from nonsep.terms.bases import natural_splines, p_spline
 from nonsep.terms.design import Design
 from nonsep.terms.factors import Coded, Expansion, Numbers
+from nonsep.terms.products import Scaled, products, products_by_run
 from nonsep.terms.regressors import stack
 from nonsep.terms.term import Term
 from tests.helpers import frame, ignore_cautions
 
 pytestmark = ignore_cautions
 
-N, KNOTS = 1500, np.linspace(0, 1, 14) ** 2
+N, KNOTS = 6000, np.linspace(0, 1, 14) ** 2
 SPLINE = Expansion("x", natural_splines(KNOTS)[0])
 
 
@@ -39,7 +43,8 @@ def test_a_compact_block_has_the_products_of_its_columns(seed, first, pieces, in
     ours = Design((Term("", factors) for factors in terms), shift).regressors(block)
     other = Design([Term("", (Numbers("u"),)), Term("", (Coded("c", of_c),))]).regressors(block)
     assert ours.lookups[0].groups.are_runs == in_runs
-    assert len(ours.stored) == 2 + 6 * pieces
+    assert len(ours.stored) <= 2 + 6 * pieces
+    assert len(ours.stored) == 2 + 2 * (2 + pieces) or first < 2
     assert other.lookups
 
     basis = CubicSpline(KNOTS, np.eye(len(KNOTS)), bc_type="natural")(x).T
@@ -63,8 +68,8 @@ def test_a_compact_block_has_the_products_of_its_columns(seed, first, pieces, in
         assert_allclose(found, expected, atol=1e-11 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize(("low", "high"), [(-1, -0.5), (-1, 0.01), (0.3, 0.45), (0.9, 2), (0, 1)])
-@pytest.mark.parametrize("order", [0, 1, 3])
+@pytest.mark.parametrize(("low", "high"), [(-1, -0.5), (-1, 0.01), (0.3, 0.45), (0.9, 2), (0, 1), (0.2, 0.8)])
+@pytest.mark.parametrize("order", [0, 1, 2, 3])
 def test_a_curve_is_right_in_few_pieces_in_the_tails_and_where_it_jumps(low, high, order):
     factor, rng = SPLINE, np.random.default_rng(0)
     for _ in range(order):
@@ -74,7 +79,7 @@ def test_a_curve_is_right_in_few_pieces_in_the_tails_and_where_it_jumps(low, hig
     expected = [
         spline(inside) + spline(inside, 1) * (x - inside),
         spline(inside, 1),
-        None,
+        spline(x, 2) * (x == inside),
         spline(x, 3) * (x == inside),
     ]
     block = Dataset.of({"x": x}, len(x)).block()
@@ -129,3 +134,112 @@ def test_leave_one_out_errors_of_nested_series_are_those_of_refitting_without_ea
             errors.append(y[i] * root[i] - x[i] @ coef)
         expected.append(np.sum(np.square(errors)))
     assert_allclose(leave_one_out(design, data, fit.regression.outcome, fits), expected, rtol=1e-7)
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 2**32 - 1), st.integers(2, 80), st.integers(1, 40), st.integers(1, 9000), st.booleans())
+def test_products_in_strips_and_chunks_are_plain_products(seed, first, second, n, is_scaled):
+    rng = np.random.default_rng(seed)
+    a, b, w = rng.standard_normal((first, n)), rng.standard_normal((second, n)), rng.standard_normal(n)
+    left, plain = (Scaled(((a[:1], w), (a[1:], -w))), np.r_[a[:1] * w, -a[1:] * w]) if is_scaled else (a, a)
+    edges = np.unique(np.r_[0, n, rng.integers(n, size=rng.integers(40))]).tolist()
+    for right, its in ((left, plain), (b, b)):
+        by_run = [plain[:, i:j] @ its[:, i:j].T for i, j in zip(edges, edges[1:], strict=False)]
+        assert_allclose(products_by_run(left, right, edges), by_run, atol=1e-9)
+        assert_allclose(products(left, right), plain @ its.T, atol=1e-9)
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 99), st.sampled_from([1, 900, 70_001]), st.sampled_from([1, 50, 140_000]), st.booleans())
+def test_a_sort_by_chunks_is_numpys_stable_sort(seed, n, count, for_copies):
+    keys = np.random.default_rng(seed).integers(count, size=n)
+    sorting, order, values = Sorting(keys, count, for_copies), np.argsort(keys, kind="stable"), np.cos([keys, range(n)])
+    assert_array_equal(sorting.order, order)
+    assert_array_equal(sorting.of(values), values[:, order])
+    assert_array_equal(sorting.ends, keys[order].searchsorted(np.arange(count + 1)))
+
+
+@pytest.mark.parametrize("knots", [np.linspace(2, 3, 5), KNOTS, KNOTS**5])
+@pytest.mark.parametrize("beyond", [0, 0.3, 1e4])
+@pytest.mark.parametrize("make", [lambda knots: natural_splines(knots)[0], lambda knots: p_spline(knots).functions])
+def test_all_of_a_basis_at_once_is_each_function_alone(knots, beyond, make):
+    functions = make(knots)
+    x = np.r_[np.interp(np.linspace(0, 1, 3000), np.linspace(0, 1, len(knots)), knots), knots[-1] + beyond]
+    expected = np.array([functions.curve(unit, x) for unit in np.eye(functions.width)])
+    finer = functions.refined(np.union1d(knots, [-1, 0.4, 2.6, 7]))
+    alone = np.array([finer.curve(unit, x) for unit in np.eye(finer.width)])
+    for found in (functions(x), alone):
+        assert (np.abs(found - expected) <= 1e-9 * np.abs(expected).max(axis=0)).all()
+
+
+@pytest.mark.parametrize(("low", "high"), [(0.3, 0.31), (0.2, 0.45), (0.001, 0.03)])
+def test_a_multiplier_with_a_spline_of_its_own_is_not_stored_twice(low, high):
+    x, v = np.random.default_rng(0).uniform([[low], [0.5]], [[high], [0.55]], (2, N))
+    of_v = Expansion("v", SPLINE.functions)
+    design = Design(Term("", factors) for factors in [(), (of_v, Numbers("x")), (SPLINE,)])
+    shared = design.regressors(Dataset.of({"x": x, "v": v}, N).block())
+    design = Design(Term("", factors) for factors in [(), (of_v, Numbers("copy")), (SPLINE,)])
+    apart = design.regressors(Dataset.of({"x": x, "v": v, "copy": x.copy()}, N).block())
+    assert len(shared.stored) == len(apart.stored) - 1
+    basis = CubicSpline(KNOTS, np.eye(len(KNOTS)), bc_type="natural")
+    assert_allclose(shared.dense, np.vstack([np.ones(N), basis(v).T * x, basis(x).T]), atol=1e-12)
+
+
+def test_what_blocks_keep_goes_when_a_variable_is_replaced():
+    design, x = Design([Term("", (SPLINE,))]), np.linspace(0, 1, N)
+    data = Dataset.of({"x": x}, N).by_cell(lambda _: Cells((3 * x).astype(int), 1, owner=design))
+
+    def total(own):
+        return own.sum(lambda block: design.regressors(block).total(block.weights))
+
+    assert_allclose(total(data), SPLINE.functions(x).sum(axis=1))
+    assert data.assign({"other": x}).store.kept
+    assert_allclose(total(data.assign({"x": x**3})), SPLINE.functions(x**3).sum(axis=1))
+    assert_allclose(total(data.reweighted(1 + x)), SPLINE.functions(x) @ (1 + x))
+
+
+@pytest.mark.parametrize("terms", ["s(t)", "s(t, by=x)", "s(t, knots='uniform', k=6) + g"])
+def test_the_new_knots_alone_give_the_test_of_all_the_finer_functions(terms):
+    data = frame(3000).assign(y=lambda d: d["y"] + 0.6 * (d["t"] > 0.3) * d["x"] ** ("by" in terms))
+    fit = ns.GAM(f"y ~ {terms}", data).fit(checks=False)._fit
+    (test,), term = fit.basis_tests, fit.regression.design.terms[next(iter(fit.splines.values()))]
+    every = Expansion(term.factors[0].variable, natural_splines(test.larger.knots)[0])
+    (expected,) = added_pvalues(fit.regression.equation, [Term("", (every, *term.factors[1:]))], fit.data)
+    assert test.larger.functions.width == every.width // 2
+    assert_allclose(test.pvalue, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "fitting"),
+    [
+        ("y ~ s(t) + s(k) + g + cf(v) + cf(v):t | z", {}, {}),
+        ("y ~ s(t) + I(x + 1000) + t:g + cf(v):t | s(z)", {"weights": "w", "cluster": "k"}, {"method": "reml"}),
+        ("y ~ te(t, x) + cf(v, degree=2) + cf(v):t | z", {}, {"first_stage": "scaled"}),
+        ("y ~ s(whole) + x + cf(v) + cf(v):whole | z", {}, {"variation": "instruments"}),
+        ("y ~ 0 + s(t) + g + cf(v) + cf(v):t | z", {"cluster": "k"}, {"cov_type": "jackknife"}),
+    ],
+)
+def test_refits_from_one_short_pass_are_those_of_the_whole_estimator(formula, options, fitting, monkeypatch):
+    data, name = frame(1500).assign(whole=lambda d: d["t"].round().clip(-2, 2)), "whole" if "whole" in formula else "t"
+
+    def errors():
+        fit = ns.ControlFunction(formula, data, **options).fit(checks=False, **fitting)
+        fit = fit if "cov_type" in fitting else fit.bootstrap(5, seed=0)
+        effects = fit.ate(), fit.sate(), fit.sate(at={name: [0.5]}), fit.sorting(derivative=True), fit.average_effect()
+        found = np.concatenate([fit.bse, fit.first_stage.bse, *(own.bse for own in effects)])
+        return found, fit._fit.draws.fits[0].foreseen
+
+    expected, foreseen = errors()
+    assert foreseen is None
+    monkeypatch.setattr(refits, "FEWEST_ROWS", 0)
+    found, foreseen = errors()
+    assert foreseen is not None
+    assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_the_sate_of_such_refits_takes_no_pass(monkeypatch):
+    fit = ns.ControlFunction("y ~ s(t) + cf(v) + cf(v):t | z", frame(refits.FEWEST_ROWS)).fit(checks=False)
+    drawn = fit.bootstrap(4, seed=0)
+    drawn.sate(at=0)
+    monkeypatch.setattr(Dataset, "run", None)
+    assert (drawn.sate(at=[0.5, 1], step=2).bse > 0).all()

@@ -47,7 +47,7 @@ class Store:
         assert self.cells
         if name not in self.copies:
             values = self.arrays[name]
-            twins = [copy for other, copy in self.copies.items() if _are_one(self.arrays[other], values)]
+            twins = [copy for other, copy in self.copies.items() if are_one(self.arrays[other], values)]
             self.copies[name] = (twins[0] if twins else self.cells.sorting.of(values)).reshape(values.shape)
         return self.copies[name]
 
@@ -59,10 +59,10 @@ class Store:
         return Store(arrays, companions={name: store.take(rows) for name, store in self.companions.items()})
 
 
-def _are_one(a: Array, b: Array) -> bool:
+def are_one(a: Array, b: Array) -> bool:
     """The same memory, as where a variable is both a column and the argument of a spline."""
     is_alike = (a.size, a.dtype) == (b.size, b.dtype) and a.flags.c_contiguous and b.flags.c_contiguous
-    return is_alike and a.ctypes.data == b.ctypes.data
+    return is_alike and a.__array_interface__["data"][0] == b.__array_interface__["data"][0]
 
 
 class Block:

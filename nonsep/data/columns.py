@@ -184,12 +184,13 @@ def _numeric(series: pd.Series, inferred: str) -> Column:
     if dtype.kind == "f":
         return Column(as_written(array.astype(np.float32)) if dtype.itemsize == 4 else array)  # type: ignore[union-attr]
     is_whole = dtype.kind in "iu" or inferred == "integer"
-    if max(np.fmax.reduce(array, initial=0), -np.fmin.reduce(array, initial=0)) >= LONGEST_WHOLE:
+    column = Column(array, "int" if is_whole else "float")
+    if len(array) and max(column.ends[1], -column.ends[0]) >= LONGEST_WHOLE:
         values = series.astype(object).where(series.notna(), 0).tolist()
         if is_whole or (np.isfinite(array[~np.isnan(array)]).all() and all(value == int(value) for value in values)):
             exact = np.array([int(value) for value in values], dtype=object)
             return Column(array, "int", exact.astype(np.int64) if np.abs(exact).max() < 2**63 else exact)
-    return Column(array, "int" if is_whole else "float")
+    return column
 
 
 def is_constant(x: Array) -> bool:

@@ -30,16 +30,21 @@ class ScoreRows:
     def weighted(self, block: Block) -> tuple[Regressors, Array]:
         """Each row's weighted scores, with the sparse ones last, and where each score has gone."""
         pieces = block.remember(self.pieces)
-        return stack([piece.columns for piece in pieces], [self.factor(piece, block) for piece in pieces])
+        return stack(*zip(*[self.apart(piece, block) for piece in pieces], strict=True))
 
-    def factor(self, piece: Piece, block: Block) -> Array:
-        """The `multiplier` times the weights."""
+    def apart(self, piece: Piece, block: Block) -> tuple[Regressors, Array]:
+        """A piece's weighted scores, as columns and a factor for each row."""
+        columns = piece.columns
+        if columns.loadings is not None and piece.residual is not None:  # which spares scaling each row
+            return replace(columns, loadings=self._correction(piece) * columns.loadings), block.weighted(piece.residual)
         own = self.multiplier(piece)
-        return block.weights * own if isinstance(own, float) else block.weighted(own)
+        return columns, block.weights * own if isinstance(own, float) else block.weighted(own)
 
     def multiplier(self, piece: Piece) -> Array | float:
-        factor = math.sqrt(self.n / self.df(piece)) if self.corrected else 1.0
-        return factor if piece.residual is None else factor * piece.residual
+        return self._correction(piece) if piece.residual is None else self._correction(piece) * piece.residual
+
+    def _correction(self, piece: Piece) -> float:
+        return math.sqrt(self.n / self.df(piece)) if self.corrected else 1.0
 
     def df(self, piece: Piece) -> float:
         return max(self.n - piece.edf, 1)
@@ -84,12 +89,10 @@ class BorderMeat(Statistic[Array, Array]):
         self.scores, self.known, self.block_size = scores, known, scores.block_size
 
     def map(self, block: Block) -> Array:
-        pieces = block.remember(self.scores.pieces)
-        factors = [self.scores.factor(piece, block) for piece in pieces]
-        starts = np.cumsum([0, *(piece.columns.width for piece in pieces)])[:-1]
-        count = int(np.searchsorted(starts, len(self.known)))
-        added, order = stack([piece.columns for piece in pieces[count:]], factors[count:])
-        earlier = [p.columns.cross(added.times(f)) for p, f in zip(pieces[:count], factors[:count], strict=True)]
+        groups, factors = zip(*[self.scores.apart(p, block) for p in block.remember(self.scores.pieces)], strict=True)
+        count = int(np.searchsorted(np.cumsum([0, *(own.width for own in groups)])[:-1], len(self.known)))
+        added, order = stack(groups[count:], factors[count:])
+        earlier = [own.cross(added.times(f)) for own, f in zip(groups[:count], factors[:count], strict=True)]
         return np.vstack([*earlier, added.cross(added)[order]])[:, order]
 
     def merge(self, a: Array, b: Array) -> Array:

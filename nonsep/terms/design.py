@@ -15,7 +15,7 @@ from nonsep.data.block import Block, PerRow
 from nonsep.data.dataset import Dataset
 from nonsep.data.rows import MOST_COPIED
 from nonsep.data.statistics import BLOCK, SPARSE_BLOCK, stretch_for
-from nonsep.terms.discrete import Discrete
+from nonsep.terms.discrete import MOST_IN_RUNS, Discrete
 from nonsep.terms.factors import Coded, Expansion
 from nonsep.terms.layout import Layout
 from nonsep.terms.local import Local, knot_cells
@@ -24,7 +24,6 @@ from nonsep.terms.regressors import Regressors
 from nonsep.terms.term import Term
 
 MOST_STORED_BYTES = 1e8
-MOST_IN_RUNS = 64  # cells
 
 
 class Design:
@@ -118,7 +117,7 @@ class Design:
         merged: tuple[int, ...] = ()
         fitted = None
         if (discrete := self._discrete) and discrete.serves(block):
-            fitted, merged = discrete.combine(block, coef[self.positions(discrete.terms)]), discrete.terms
+            fitted, merged = discrete.combine(block, coef[self._merged_columns]), discrete.terms
         for index in self._varying:
             if index not in merged and (own := coef[self.slices[index]]).any():
                 part = self.terms[index].combine(block, own)
@@ -142,7 +141,7 @@ class Design:
             self._discrete if self._discrete and self._discrete.serves(block) else None,
         )
         if merged:
-            total[self.positions(merged.terms)] = merged.total(block, weights)
+            total[self._merged_columns] = merged.total(block, weights)
         for index, (term, span) in enumerate(zip(self.terms, self.slices, strict=True)):
             if not merged or index not in merged.terms:
                 total[span] = term.total(block, weights)
@@ -210,8 +209,11 @@ class Design:
         return Discrete.of(self.terms)
 
     @cached_property
+    def _merged_columns(self) -> Array:
+        return self.positions(self._discrete.terms if self._discrete else ())
+
+    @cached_property
     def _in_runs(self) -> Discrete | None:
-        """Fewer cells, for rows that are sorted by them, where each run of rows has a fixed cost."""
         return Discrete.of(self.terms, MOST_IN_RUNS)
 
     def _evaluate(self, block: Block) -> Regressors:

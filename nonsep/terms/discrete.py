@@ -15,6 +15,7 @@ from nonsep.terms.lookups import MOST_CELLS, Groups, Lookup, is_quicker_by_cell
 from nonsep.terms.regressors import kronecker
 from nonsep.terms.term import Term
 
+MOST_IN_RUNS = 64  # cells that rows are sorted by, since each run of rows has a fixed cost
 FEWEST_COLUMNS = 5  # that are worth merging
 FEWEST_ROWS = 1000  # of a block, likewise
 

@@ -100,7 +100,7 @@ class Coded(Factor):
         elif self._marked is not None:
             np.equal(block[self.codes], self._marked, out, casting="unsafe")
         elif out.flags.c_contiguous:
-            self.table.take(block[self.codes], axis=1, out=out, mode="wrap")  # which needs no buffer
+            self.table.take(block[self.codes], axis=1, out=out, mode="clip")  # which needs no buffer
         else:
             codes = block[self.codes].astype(np.intp, copy=False)
             for by_level, column in zip(self.table, out, strict=True):

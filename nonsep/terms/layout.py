@@ -37,6 +37,7 @@ class Layout(NamedTuple):
         discrete: Discrete | None,
         block: Block,
     ) -> Layout:
+        splines = {index: own.among(splines, block) for index, own in splines.items()}
         merged, rows, size = discrete.terms if discrete else (), {}, 1
         for index, term in enumerate(terms):
             if term.factors and index not in merged:
@@ -48,7 +49,9 @@ class Layout(NamedTuple):
         for index, span in enumerate(spans):
             own = loadings[span]
             if index in splines:
-                splines[index].load(own, starts[index])
+                other = splines[index].beside
+                beside = None if other is None else (splines[other].form.powers, starts[other])
+                splines[index].load(own, starts[index], beside)
             else:
                 own.flat[starts.get(index, 0) :: end + 1] = 1
             if index in splines or index in merged:  # the others are stored with their shift

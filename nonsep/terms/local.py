@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from nonsep._typing import Array
-from nonsep.data.block import Block
+from nonsep.data.block import Block, are_one
 from nonsep.data.dataset import Dataset
 from nonsep.data.rows import Cells
 from nonsep.terms.discrete import Discrete
-from nonsep.terms.factors import Expansion
+from nonsep.terms.factors import Expansion, Numbers
 from nonsep.terms.lookups import SHORTEST_RUN
 from nonsep.terms.piecewise import Piecewise
-from nonsep.terms.powers import LocalForm
+from nonsep.terms.powers import LocalForm, Powers
 from nonsep.terms.term import Term
 
 FEWEST_ROWS = 15_000  # that are worth sorting
@@ -65,30 +65,49 @@ def knot_cells(terms: Sequence[Term], discrete: Discrete | None, owner: object, 
 class Local(NamedTuple):
     """A spline term in a block where its basis has a local `form`: `size` stored columns, which are its powers.
 
-    If it has another factor, they are that, and the powers times it.
+    If it has another factor, they are that, and the powers times it. The factor itself is left out if it is the
+    variable of the term with the number `beside`, whose powers span it.
     """
 
     term: Term
     basis: Expansion
     form: LocalForm
-    size: int
+    beside: int | None = None
 
     @classmethod
     def of(cls, term: Term, block: Block) -> Local | None:
         """None unless the term is a spline, and this form has fewer columns."""
         if not term.spline or not (form := term.spline[0].locally(block)) or len(form.table) + 1 >= term.width:
             return None
-        return cls(term, term.spline[0], form, len(form.table) + (len(term.factors) > 1))
+        return cls(term, term.spline[0], form)
 
-    def load(self, loadings: Array, start: int) -> None:
-        """Put in the term's loadings on those, which begin at `start`, and on the constant, which comes first."""
+    def among(self, splines: dict[int, Local], block: Block) -> Local:
+        if len(self.term.factors) == 2 and isinstance(factor := self.term.factors[1], Numbers):
+            for index, other in splines.items():
+                if len(other.term.factors) == 1 and are_one(block[factor], block[other.basis.variable]):
+                    return self._replace(beside=index)
+        return self
+
+    @property
+    def size(self) -> int:
+        return len(self.form.table) + (len(self.term.factors) > 1 and self.beside is None)
+
+    def load(self, loadings: Array, start: int, beside: tuple[Powers, int] | None) -> None:
+        """Put in the term's loadings on those, which begin at `start`, and on the constant, which comes first.
+
+        `beside` has that other term's powers, and where they begin.
+        """
         _, constant, table = self.form
-        loadings[:, start if len(self.term.factors) > 1 else 0] = constant
         loadings[:, start + self.size - len(table) : start + self.size] = table.T
+        if beside:
+            powers, first = beside
+            loadings[:, 0], loadings[:, first : first + powers.lines] = powers.origins[0] * constant, constant[:, None]
+        else:
+            loadings[:, start if len(self.term.factors) > 1 else 0] = constant
 
     def write(self, block: Block, out: Array) -> None:
         if (factor := self.term.multiplier(block)) is not None:
-            out[0] = factor
-            np.multiply(self.basis.powers(block, self.form), factor, out[1:])
+            out[: -len(self.form.table)] = factor
+            np.multiply(self.basis.powers(block, self.form), factor, out[-len(self.form.table) :])
         elif (powers := self.basis.powers(block, self.form, out)) is not out:
             out[:] = powers

@@ -29,7 +29,7 @@ class Powers:
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
         origins, lows, highs = self._columns
-        count = 1 if self.truncated else len(origins)
+        count = self.lines
         out = aligned(self.size, len(x)) if out is None else out
         if self.degree:
             first = np.subtract(x, origins[:count], out[:count])
@@ -43,6 +43,11 @@ class Powers:
             if self.degree > 1:
                 beyond *= beyond if self.degree == 2 else beyond ** (self.degree - 1)
         return out
+
+    @property
+    def lines(self) -> int:
+        """The number of first powers, which come first. They add up to x less the first origin."""
+        return 1 if self.truncated else len(self.origins)
 
     @property
     def size(self) -> int:

@@ -15,7 +15,7 @@ LINE = 8  # doubles in a line of the cache
 IN_CACHE = 56_000  # doubles of a chunk
 STRIP = 12  # variables at a time. OpenBLAS does not copy the operands of so small a product
 MOST_IN_STRIPS = 70  # variables, beyond which one product is quicker
-SMALL = 1200  # entries of a product that needs no strips, if its rows are few
+SMALL, SHORT_RUN = 1200, 300  # entries and rows of a product that needs no strips
 FEWEST_ROWS = 600  # that are worth any of this
 
 
@@ -90,17 +90,20 @@ def longest_run(variables: int) -> int:
 def products_by_run(a: Array | Chunked, b: Array | Chunked, edges: list[int]) -> Array:
     """``a @ b.T`` over the rows between each two `edges`, in the shape (runs, a's variables, b's)."""
     found, is_gram = np.empty((len(edges) - 1, len(a), len(b))), a is b
-    is_small = len(a) * len(b) <= SMALL and edges[-1] < FEWEST_ROWS * len(found)
-    # In a Gram matrix, no strip is square. NumPy would hand that to a routine for symmetric products, which is slower.
-    strips = [slice(0, len(b) - is_gram)] if is_small else _strips(len(b) - is_gram)
+    is_small = len(a) * len(b) <= SMALL and edges[-1] < SHORT_RUN * len(found)
+    strips = [slice(0, len(b))] if is_small else _strips(len(b))
+    # A Gram matrix needs only its lower part. No strip of that may be square, or NumPy hands it to a routine for
+    # symmetric products, which is slower. So the last strip takes one more row, or a lone one leaves out a column.
+    is_lone = is_gram and len(strips) == 1
+    strips = [slice(0, len(b) - 1)] if is_lone else strips
     for runs, start, left, right in _chunks(a, b, edges):
         cuts = [edge - start for edge in edges[runs.start : runs.stop + 1]]
         for strip in strips:
-            first = strip.start if is_gram else 0
+            first = strip.start - (strip.stop == len(b)) if is_gram else 0
             x, z = left[first:], right[strip].T
             for low, high, out in zip(cuts, cuts[1:], found[runs, first:, strip], strict=False):
                 np.matmul(x[:, low:high], z[low:high], out)
-        if is_gram:
+        if is_lone:
             np.add.reduceat(np.square(left[-1]), cuts[:-1], out=found[runs, -1, -1])
     for strip in strips if is_gram else ():
         found[:, strip, strip.stop :] = found[:, strip.stop :, strip].transpose(0, 2, 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,9 @@ from nonsep.data.block import PerRow
 from nonsep.data.dataset import Dataset
 from nonsep.data.statistics import unbuffered
 from nonsep.terms.design import Design
-from nonsep.terms.discrete import Discrete
+from nonsep.terms.discrete import MOST_IN_RUNS, Discrete
 from nonsep.terms.factors import Coded, Factor
-from nonsep.terms.piecewise import Piecewise
+from nonsep.terms.lookups import MOST_CELLS
 from nonsep.terms.products import Chunked, longest_run, products_by_run
 from nonsep.terms.term import Term
 
@@ -23,7 +24,7 @@ _OFFSET, _CELL = "<offset in the piece>", "<merged cell>"
 
 
 class Reweighted:
-    """The rows are sorted once, by the pieces of all the splines in one variable. In each, those are a single cubic.
+    """The rows are sorted once, into pieces where many columns are one polynomial: between knots, or in a cell.
 
     The other columns are formed a few rows at a time, and never leave the cache. `data` are the sorted rows, and
     `order` says where they came from. Generated variables may change along with the weights.
@@ -38,23 +39,16 @@ class Reweighted:
             for key, term, span in zip(own, design.terms, design.slices, strict=True)
         }
         plain = {key: term for key, (term, shift) in terms.items() if not shift.any()}
-        x, local = _in_one_variable(plain, data)
-        breaks = np.unique(np.concatenate([functions.breaks for functions in local.values()]))
-        cubics = [functions.refined(breaks) for functions in local.values()]
-        self._powers = max(cubic.degree for cubic in cubics) + 1
-        tables = [np.pad(own.coef, [(0, self._powers - len(own.coef)), (0, 0), (0, 0)]) for own in cubics]
-        self._table = np.concatenate(tables, axis=2).transpose(1, 0, 2).copy()  # (pieces, powers, columns)
-
-        piece, offset = cubics[0].placed(x)
+        local, piece, offset, self._table = max(
+            _by_knots(plain, data), _by_cell(plain, data), key=lambda own: own.table.shape[2] - own.table.shape[1]
+        )
         self.order = np.argsort(piece, kind="stable")
         self._ends = np.bincount(piece, minlength=len(self._table)).cumsum()
         arrays: dict[PerRow, Array] = {_OFFSET: offset}
 
-        rest = [key for key in terms if key not in local]
-        mergeable = [key for key in rest if key in plain]
-        discrete = Discrete.of([plain[key] for key in mergeable])
-        merged = [mergeable[i] for i in discrete.terms] if discrete else []
-        others = [terms[key] for key in rest if key not in merged]
+        discrete, merged = _merged({key: term for key, term in plain.items() if key not in local}, MOST_CELLS)
+        rest = [key for key in terms if key not in (*local, *merged)]
+        others = [terms[key] for key in rest]
         if discrete:
             arrays[_CELL] = data.collect(discrete.cells).astype(np.intp)
             others.insert(0, (Term("", (Coded(_CELL, discrete.table),)), np.zeros(len(discrete.table))))
@@ -62,19 +56,19 @@ class Reweighted:
         self.data = data.assign(arrays).take(self.order, data.weights[self.order])
 
         places, start = {}, 0
-        for key in dict.fromkeys([*local, *merged, *rest]):
+        for key in (*local, *merged, *rest):
             places[key] = np.arange(start, start := start + len(terms[key][1]))
         self.places = [np.concatenate([np.arange(0), *(places[key] for key in own)]) for own in keys]
 
     @property
     def stored(self) -> int:
         """The number of columns that are formed."""
-        return self._powers + self._rest.width
+        return int(self._table.shape[1] + self._rest.width)
 
     def gram(self, data: Dataset) -> Array:
         """X′WX for `self.data` with other weights. `places` has each design's shifted columns, then a constant."""
         rows = np.flatnonzero(data.weights != 0)
-        ends, k = rows.searchsorted(self._ends), self._powers
+        ends, k = rows.searchsorted(self._ends), self._table.shape[1]
         edges = sorted({*range(0, len(rows), longest_run(self.stored)), *ends.tolist()})
         columns = _Columns(data, rows, k, self._rest)
         with unbuffered():
@@ -108,12 +102,43 @@ def _key(term: Term, shift: Array) -> Key:
     return term.factors, shift.tobytes()
 
 
-def _in_one_variable(terms: dict[Key, Term], data: Dataset) -> tuple[Array, dict[Key, Piecewise]]:
-    """The values of the fixed variable whose splines have the most columns; and those, after the constant."""
+_CONSTANT = _key(Term("", ()), np.zeros(1))
+
+
+class _Pieces(NamedTuple):
+    """The columns of the constant and some other `terms`, as polynomials in each row's `offset` within its `piece`."""
+
+    terms: list[Key]
+    piece: Array
+    offset: Array
+    table: Array  # in the shape (pieces, powers, columns)
+
+
+def _by_knots(terms: dict[Key, Term], data: Dataset) -> _Pieces:
+    """Those of the fixed variable whose splines have the most columns."""
     splines = {key: t.spline for key, t in terms.items() if t.spline and len(t.factors) == 1 and not t.generated}
     values = {key: data.collect(basis.variable) for key, (basis, _) in splines.items()}
     alike = [[key for key in splines if np.array_equal(values[key], x)] for x in values.values()]
-    chosen = max(alike, key=lambda keys: sum(terms[key].width for key in keys), default=[])
-    local = {key: splines[key][1] for key in chosen}
-    constant = Piecewise.powers(0, local[chosen[0]].breaks[0] if chosen else 0.0)
-    return values[chosen[0]] if chosen else np.zeros(data.n), {_key(Term("", ()), np.zeros(1)): constant, **local}
+    if not (chosen := max(alike, key=lambda keys: sum(terms[key].width for key in keys), default=[])):
+        return _Pieces([_CONSTANT], np.zeros(data.n, dtype=int), np.zeros(data.n), np.ones((1, 1, 1)))
+    breaks = np.unique(np.concatenate([splines[key][1].breaks for key in chosen]))
+    each = [splines[key][1].refined(breaks) for key in chosen]
+    table = np.zeros((len(breaks) + 1, max(own.degree for own in each) + 1, 1 + sum(own.width for own in each)))
+    table[:, 0, 0], start = 1, 1
+    for own in each:
+        table[:, : own.degree + 1, start : (start := start + own.width)] = own.coef.transpose(1, 0, 2)
+    return _Pieces([_CONSTANT, *chosen], *each[0].placed(values[chosen[0]]), table)
+
+
+def _by_cell(terms: dict[Key, Term], data: Dataset) -> _Pieces:
+    """Those of some discrete variables."""
+    discrete, merged = _merged(terms, MOST_IN_RUNS)
+    if not discrete:
+        return _by_knots({}, data)
+    table = np.vstack([np.ones(discrete.count), discrete.table]).T[:, None]
+    return _Pieces([_CONSTANT, *merged], data.collect(discrete.cells), np.zeros(data.n), table)
+
+
+def _merged(terms: dict[Key, Term], most: int) -> tuple[Discrete | None, list[Key]]:
+    discrete = Discrete.of(list(terms.values()), most)
+    return discrete, [list(terms)[index] for index in discrete.terms] if discrete else []
