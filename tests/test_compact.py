@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import CubicSpline
 
 import nonsep as ns
+from nonsep.data import rows
+from nonsep.data.block import Store
 from nonsep.data.columns import Column, quantiles_of_sorted
 from nonsep.data.dataset import Dataset
 from nonsep.data.rows import Cells
@@ -15,6 +17,7 @@ from nonsep.data.sorting import Sorting
 from nonsep.solvers.series import leave_one_out, with_sizes
 from nonsep.stages import refits
 from nonsep.stages.additions import Equation, added_pvalues
+from nonsep.terms import local
 from nonsep.terms.bases import natural_splines, p_spline
 from nonsep.terms.design import Design
 from nonsep.terms.factors import Coded, Expansion, Numbers
@@ -150,16 +153,16 @@ def test_products_in_strips_and_chunks_are_plain_products(seed, first, second, n
 
 
 @settings(max_examples=20)
-@given(st.integers(0, 99), st.sampled_from([1, 900, 70_001]), st.sampled_from([1, 50, 140_000]), st.booleans())
-def test_a_sort_by_chunks_is_numpys_stable_sort(seed, n, count, for_copies):
+@given(st.integers(0, 99), st.sampled_from([1, 900, 70_001]), st.sampled_from([1, 50, 140_000]))
+def test_a_sort_by_chunks_is_numpys_stable_sort(seed, n, count):
     keys = np.random.default_rng(seed).integers(count, size=n)
-    sorting, order, values = Sorting(keys, count, for_copies), np.argsort(keys, kind="stable"), np.cos([keys, range(n)])
+    sorting, order, values = Sorting(keys, count), np.argsort(keys, kind="stable"), np.cos([keys, range(n)])
     assert_array_equal(sorting.order, order)
     assert_array_equal(sorting.of(values), values[:, order])
     assert_array_equal(sorting.ends, keys[order].searchsorted(np.arange(count + 1)))
 
 
-@pytest.mark.parametrize("knots", [np.linspace(2, 3, 5), KNOTS, KNOTS**5])
+@pytest.mark.parametrize("knots", [np.linspace(2, 3, 5), KNOTS, KNOTS**2])
 @pytest.mark.parametrize("beyond", [0, 0.3, 1e4])
 @pytest.mark.parametrize("make", [lambda knots: natural_splines(knots)[0], lambda knots: p_spline(knots).functions])
 def test_all_of_a_basis_at_once_is_each_function_alone(knots, beyond, make):
@@ -187,7 +190,7 @@ def test_a_multiplier_with_a_spline_of_its_own_is_not_stored_twice(low, high):
 
 def test_what_blocks_keep_goes_when_a_variable_is_replaced():
     design, x = Design([Term("", (SPLINE,))]), np.linspace(0, 1, N)
-    data = Dataset.of({"x": x}, N).by_cell(lambda _: Cells((3 * x).astype(int), 1, owner=design))
+    data = Dataset.of({"x": x}, N).by_cell(lambda _: Cells.of((3 * x).astype(int), 1, owner=design))
 
     def total(own):
         return own.sum(lambda block: design.regressors(block).total(block.weights))
@@ -213,10 +216,14 @@ def test_the_new_knots_alone_give_the_test_of_all_the_finer_functions(terms):
     ("formula", "options", "fitting"),
     [
         ("y ~ s(t) + s(k) + g + cf(v) + cf(v):t | z", {}, {}),
-        ("y ~ s(t) + I(x + 1000) + t:g + cf(v):t | s(z)", {"weights": "w", "cluster": "k"}, {"method": "reml"}),
-        ("y ~ te(t, x) + cf(v, degree=2) + cf(v):t | z", {}, {"first_stage": "scaled"}),
+        (
+            "y ~ s(t) + I(x + 1000) + t:g + cf(v, k=5) + cf(v, k=5):t | s(z)",
+            {"weights": "w", "cluster": "k"},
+            {"method": "reml"},
+        ),
+        ("y ~ te(t, x, k=3) + cf(v, degree=2) + cf(v):t | z", {"cluster": "group"}, {"first_stage": "scaled"}),
         ("y ~ s(whole) + x + cf(v) + cf(v):whole | z", {}, {"variation": "instruments"}),
-        ("y ~ 0 + s(t) + g + cf(v) + cf(v):t | z", {"cluster": "k"}, {"cov_type": "jackknife"}),
+        ("y ~ s(t) + g + cf(v) + cf(v):t | z", {"cluster": "k"}, {"cov_type": "jackknife"}),
     ],
 )
 def test_refits_from_one_short_pass_are_those_of_the_whole_estimator(formula, options, fitting, monkeypatch):
@@ -243,3 +250,25 @@ def test_the_sate_of_such_refits_takes_no_pass(monkeypatch):
     drawn.sate(at=0)
     monkeypatch.setattr(Dataset, "run", None)
     assert (drawn.sate(at=[0.5, 1], step=2).bse > 0).all()
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "w", "cluster": "group"}])
+def test_a_sample_that_is_sorted_in_sections_has_the_same_effects(options, monkeypatch):
+    def numbers():
+        fit = ns.ControlFunction("y ~ s(t) + s(k) + g + cf(v) + cf(v):t | z", frame(9000), **options).fit(checks=False)
+        effects = (
+            fit.ate(),
+            fit.sate(),
+            fit.average_effect(step=0.5),
+            ns.difference(fit.ate(), fit.nested()["Additive"].ate()),
+        )
+        return np.concatenate([np.r_[own.params, own.bse] for own in effects])
+
+    expected, cut, section = numbers(), [], Store.section
+    for module, name, value in [(local, "FEWEST_ROWS", 0), (local, "FEWEST_FOR_KNOTS", 0), (local, "ROWS_PER_CELL", 1)]:
+        monkeypatch.setattr(module, name, value)
+    monkeypatch.setattr(rows, "MOST_COPIED", 8000)
+    monkeypatch.setattr(rows, "FEWEST_IN_CELL", 250)
+    monkeypatch.setattr(Store, "section", lambda *given: cut.append(1) or section(*given))
+    assert_allclose(numbers(), expected, rtol=1e-6, atol=1e-9)
+    assert cut

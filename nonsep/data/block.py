@@ -54,6 +54,15 @@ class Store:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "copies": {}, "kept": {}}
 
+    def section(self, rows: slice) -> Store:
+        """Some neighbouring rows, which are sorted and copied apart from the rest."""
+        return Store(
+            {name: values[..., rows] for name, values in self.arrays.items()},
+            self.frame and self.frame.take(rows),
+            {name: store.section(rows) for name, store in self.companions.items()},
+            self.cells and replace(self.cells, keys=self.cells.keys[rows]),
+        )
+
     def take(self, rows: Array) -> Store:
         arrays = {name: values.take(rows, axis=-1) for name, values in self.arrays.items()}
         return Store(arrays, companions={name: store.take(rows) for name, store in self.companions.items()})
@@ -96,7 +105,7 @@ class Block:
     def _rows(self) -> slice | Array:
         if self._given is None:
             assert self._store.cells
-            self._given = self._store.cells.sorting.order[self.span].astype(np.intp, copy=False)
+            self._given = self._store.cells.sorting.order[self.span]
         return self._given
 
     def __getitem__(self, variable: PerRow) -> Array:
@@ -125,7 +134,7 @@ class Block:
     def keep(self, derive: Callable[[Block], T], key: Hashable) -> T:
         """The same, and for later passes too, if the rows are by cell. It must be small, and not use the weights."""
         value = self.remember(derive, key)
-        if self.span and self.rows_in_all <= MOST_COPIED:
+        if self.span:
             self._store.kept.setdefault((self.span.start, self.span.stop), {})[key] = value
         return value
 
@@ -141,10 +150,15 @@ class Block:
         return bool(self.span and self._store.cells and self._store.cells.owner is owner)
 
     @property
+    def has_runs(self) -> bool:
+        """Whether its rows are sorted by something within their cell."""
+        return bool(self.span and self._store.cells and self._store.cells.firsts[1] > 1)
+
+    @property
     def rows_in_all(self) -> int:
         """Of the cells that it is one of."""
         assert self._store.cells
-        return self._store.cells.sorting.n
+        return len(self._store.cells.keys)
 
     def ends(self, variable: PerRow) -> tuple[float, float]:
         """The least value and the greatest, or NaN if any is."""

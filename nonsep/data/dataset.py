@@ -12,7 +12,7 @@ import numpy as np
 from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow, Store
 from nonsep.data.frame import Frame
-from nonsep.data.rows import Cells, Rows
+from nonsep.data.rows import Cells, Rows, sections
 from nonsep.data.statistics import BLOCK, NARROW_BLOCK, Collect, Each, Extent, Statistic, Sum, unbuffered
 from nonsep.errors import DataError
 from nonsep.progress import watched
@@ -78,8 +78,8 @@ class Dataset:
         """Those rows, cut as suits the statistic."""
         if statistic.by_cluster and self.is_clustered:
             return self._blocks(statistic.block_size, self._rows.by_cluster)
-        if (cells := self.store.cells) and self._rows.used is None:
-            return (self._in_cell(cells, span) for span in cells.spans())
+        if self.store.cells and statistic.by_cell and self._rows.used is None:
+            return self._in_cells()
         return self._blocks(statistic.block_size, self._rows.used)
 
     def run_both(self, first: Statistic[Any, A], second: Statistic[Any, B]) -> tuple[A, B]:
@@ -94,8 +94,9 @@ class Dataset:
 
     def mean(self, variable: PerRow) -> Any:
         """The weighted mean: a number, or one for each row of a variable with two axes."""
-        total = self.sum(lambda block: block[variable] @ block.weights, NARROW_BLOCK)
-        return total / self.total_weight
+        total: Statistic[Any, Any] = Sum(lambda block: block[variable] @ block.weights, NARROW_BLOCK)
+        total.by_cell = not isinstance(variable, str)
+        return self.run(total) / self.total_weight
 
     def extent(self, variable: PerRow) -> Array:
         """The least value and the greatest, NaN aside."""
@@ -204,13 +205,20 @@ class Dataset:
             span = slice(start, start + size)
             yield self.block(span) if rows is None else self._gathered(rows[span], None)
 
-    def _in_cell(self, cells: Cells, span: slice) -> Block:
-        if self._rows.are_ones and self.clusters is None:
-            return Block(self.store, None, self.weights[span], None, span, False)
-        return self._gathered(cells.sorting.order[span], span)
+    def _in_cells(self) -> Iterator[Block]:
+        if len(parts := sections(self.n)) > 1:
+            for rows in parts:
+                clusters = None if self.clusters is None else self.clusters[rows]
+                yield from Dataset(self.store.section(rows), self.weights[rows], clusters)._in_cells()
+            return
+        assert self.store.cells
+        for span in self.store.cells.spans():
+            if self._rows.are_ones and self.clusters is None:
+                yield Block(self.store, None, self.weights[span], None, span, False)
+            else:
+                yield self._gathered(self.store.cells.sorting.order[span], span)
 
     def _gathered(self, rows: Array, span: slice | None) -> Block:
-        rows = rows.astype(np.intp, copy=False)
         weights = self.weights[: len(rows)] if self._rows.are_ones else self.weights.take(rows)
         clusters = None if self.clusters is None else self.clusters.take(rows)
         return Block(self.store, rows, weights, clusters, span, not self._rows.are_ones)

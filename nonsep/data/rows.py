@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -68,35 +69,57 @@ class Rows:
         return np.asarray(rows[draws < share])
 
 
+@dataclass(frozen=True, eq=False)
 class Cells:
-    """A `sorting` in which the rows of each cell are together, and in the order of the small whole numbers `within`.
+    """Small whole numbers, the `keys`, that rows are sorted by. Cell i has those from ``firsts[i]`` to the next.
 
-    Cells are numbered along rows of a table. Neighbours in a `row` may be merged, and small cells are pooled.
     The `owner` is what they were made for.
     """
 
-    def __init__(self, cells: Array, row: int, within: Array | None = None, owner: object = None) -> None:
-        self.owner = owner
+    keys: Array
+    firsts: Array
+    owner: object = None
+
+    @classmethod
+    def of(cls, cells: Array, row: int, within: Array | None = None, owner: object = None) -> Cells:
+        """Cells are numbered along the rows of a table. Neighbours in a `row` may be merged, and small ones pooled.
+
+        In a cell, rows are in the order of the small whole numbers `within`.
+        """
         step, count = max(len(cells) // COUNTED, 1), 1 if within is None else int(within.max()) + 1
-        rough = step * np.bincount(cells[::step], minlength=int(cells.max()) + 1)
+        rough = np.bincount(cells[::step], minlength=int(cells.max()) + 1) * step / len(sections(len(cells)))
         merged = _merged(rough, row)
         is_large = np.bincount(merged, rough) >= FEWEST_IN_CELL
-        firsts = count * np.arange(is_large.sum() + 2)  # the least key of each, after the pool's
+        firsts = count * np.arange(is_large.sum() + 2)  # the pool is first
         table = firsts[(np.cumsum(is_large) * is_large)[merged]].astype(np.min_scalar_type(firsts[-1]))
-        keys = np.empty(len(cells), table.dtype)  # short ones sort faster
+        keys = np.empty(len(cells), table.dtype)
         for start in range(0, len(cells), COUNTED):
             table.take(cells[start : start + COUNTED], out=keys[start : start + COUNTED], mode="wrap")
         if within is not None:
             np.add(keys, within, out=keys, casting="unsafe")
-        self.sorting = Sorting(keys, int(firsts[-1]), len(keys) <= MOST_COPIED)
-        self._ends = self.sorting.ends[firsts].tolist()
+        return cls(keys, firsts, owner)
+
+    @cached_property
+    def sorting(self) -> Sorting:
+        return Sorting(self.keys, int(self.firsts[-1]))
 
     def spans(self) -> Iterator[slice]:
-        """Stretches of the order that each lie within one cell."""
-        for start, stop in pairwise(self._ends):
-            count = -((start - stop) // LONGEST_SPAN)
-            for i in range(count):
-                yield slice(start + (stop - start) * i // count, start + (stop - start) * (i + 1) // count)
+        """Stretches of the sorted rows that each lie within one cell."""
+        for start, stop in pairwise(self.sorting.ends[self.firsts].tolist()):
+            yield from _evenly(start, stop, LONGEST_SPAN)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cells, (self.keys, self.firsts, self.owner)
+
+
+def sections(n: int) -> list[slice]:
+    """The rows that are sorted together. Copies of all of a larger sample would take too much memory."""
+    return _evenly(0, n, MOST_COPIED if n <= MOST_COPIED else MOST_COPIED // 2)
+
+
+def _evenly(start: int, stop: int, most: int) -> list[slice]:
+    count = -((start - stop) // most)
+    return [slice(start + (stop - start) * i // count, start + (stop - start) * (i + 1) // count) for i in range(count)]
 
 
 def _merged(sizes: Array, row: int) -> Array:

@@ -16,19 +16,13 @@ class Sorting:
     """A stable sort by `keys` below `count`. Key k's rows are from ``ends[k]`` to ``ends[k + 1]``.
 
     Fetching rows from all over memory is slow. So each chunk is sorted alone, and then their runs are merged.
-    If the sort is not `for_copies`, only the `order` is kept, which takes less memory.
     """
 
-    def __init__(self, keys: Array, count: int, for_copies: bool) -> None:
+    def __init__(self, keys: Array, count: int) -> None:
         self.n = len(keys)
         chunks = [keys[start : start + CHUNK] for start in range(0, self.n, CHUNK)]
         sizes = np.array([np.bincount(chunk, minlength=count) for chunk in chunks])
         self.ends = np.append(0, sizes.sum(axis=0).cumsum())
-        self._within: list[Array] = []
-        if len(chunks) == 1 or not for_copies:
-            order = _order(keys, count) if len(chunks) == 1 else np.argsort(keys, kind="stable")
-            self.order = order if for_copies else order.astype(np.min_scalar_type(self.n))
-            return
         self._within = [_order(chunk, count) for chunk in chunks]
         lengths, sources = sizes.T.ravel(), (sizes.cumsum().reshape(sizes.shape) - sizes).T.ravel()
         self._merged = (sources - (lengths.cumsum() - lengths)).repeat(lengths)
@@ -41,8 +35,8 @@ class Sorting:
 
     def of(self, values: Array) -> Array:
         """An array sorted along its last axis."""
-        if not self._within:
-            return values.take(self.order, -1, mode="wrap")
+        if len(self._within) == 1:
+            return values.take(self._within[0], -1, mode="wrap")
         by_chunk = np.empty(values.shape, values.dtype)
         for start, order in zip(range(0, self.n, CHUNK), self._within, strict=True):
             values[..., start : start + CHUNK].take(order, -1, by_chunk[..., start : start + CHUNK], "wrap")

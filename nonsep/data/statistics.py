@@ -41,11 +41,12 @@ def unbuffered() -> Iterator[None]:
 class Statistic(ABC, Generic[Partial, Result]):
     """A result that does not depend on how the rows are cut into blocks. `merge` must be associative.
 
-    `block_size` and `by_cluster` only say what blocks are quickest: how long, and whether sorted by cluster.
+    `block_size`, `by_cluster` and `by_cell` only say what blocks are quickest: how long, and how sorted.
     """
 
     block_size: int = BLOCK
     by_cluster: bool = False
+    by_cell: bool = True
 
     @abstractmethod
     def map(self, block: Block) -> Partial: ...

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any, Protocol, TypeVar
 
@@ -203,10 +203,13 @@ class Sampling:
         pieces = scores.projected(loading, block)
         if self.cov_type == "nonrobust" or len(pieces) == 1:
             return pieces
-        rows = self._score_rows(scores)
-        return [
-            Piece(Regressors(reduce(np.add, (piece.columns.dense * rows.multiplier(piece) for piece in pieces))), edf=0)
-        ]
+        rows, total = self._score_rows(scores), pieces[0].columns.dense
+        for piece in pieces:  # in place, since nothing else has these columns
+            own = piece.columns.dense
+            own *= rows.multiplier(piece)
+            if own is not total:
+                total += own
+        return [Piece(Regressors(total), edf=0)]
 
     def meat_with(self, scores: Scores, other: Statistic[Any, T]) -> tuple[Array, T]:
         """The meat of some scores, and from the same pass another statistic of their data."""

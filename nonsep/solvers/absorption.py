@@ -107,6 +107,8 @@ class Effects:
         return self.solve(np.vstack([np.zeros((self.start, self.start)), self._cross]))[self.start :]
 
     def _iterate(self, right: Array) -> Array | None:
+        if self.largest.all():
+            return np.asarray(right / self._diagonal[:, None])
         first, diagonal = right[self.largest], self._diagonal[~self.largest, None]
         residual, solution = right[~self.largest] - self._shares @ first, np.zeros((len(diagonal), right.shape[1]))
         target = CONVERGED * (right**2 / self._diagonal[:, None]).sum(axis=0)

@@ -18,7 +18,7 @@ from nonsep.data.statistics import BLOCK, SPARSE_BLOCK, stretch_for
 from nonsep.terms.discrete import MOST_IN_RUNS, Discrete
 from nonsep.terms.factors import Coded, Expansion
 from nonsep.terms.layout import Layout
-from nonsep.terms.local import Local, knot_cells
+from nonsep.terms.local import Local, knot_cells, one_cell
 from nonsep.terms.products import aligned
 from nonsep.terms.regressors import Regressors
 from nonsep.terms.term import Term
@@ -101,7 +101,7 @@ class Design:
 
     def is_kept(self, block: Block) -> bool:
         """Whether later passes get its regressors for nothing, as in a small sample that it has `arranged`."""
-        return block.is_arranged_by(self) and block.rows_in_all * self.width <= MOST_COPIED
+        return block.is_arranged_by(self) and block.rows_in_all * self._dense_width <= MOST_COPIED
 
     def matrix(self, block: Block) -> Array:
         """The columns themselves, dense, in the shape (rows, width)."""
@@ -188,7 +188,10 @@ class Design:
 
     def arranged(self, data: Dataset) -> Dataset:
         """The data by this design's knot intervals, where that makes passes quicker."""
-        return data.by_cell(partial(knot_cells, self.terms, self._in_runs, self)) if self._is_dense else data
+        if self._is_dense:
+            return data.by_cell(partial(knot_cells, self.terms, self._in_runs, self))
+        is_small = self._dense_width == self.absorbed_start and data.n * self._dense_width <= MOST_COPIED
+        return data.by_cell(partial(one_cell, self)) if is_small else data
 
     @property
     def block_size_alone(self) -> int:
@@ -240,8 +243,8 @@ class Design:
     def _layout(self, block: Block) -> Layout | None:
         """None if the block has no form that is more compact than the columns themselves."""
         splines = {i: local for i in self._splines if (local := Local.of(self.terms[i], block))}
-        discrete = self._in_runs if block.span else self._discrete
-        if discrete and not block.span:
+        discrete = self._in_runs if block.has_runs else self._discrete
+        if discrete and not block.has_runs:
             spared = sum(self.terms[i].width - local.size for i, local in splines.items())
             discrete = discrete if discrete.pays(self._unmerged_width - spared) else None
         discrete = discrete if discrete and discrete.serves(block) else None

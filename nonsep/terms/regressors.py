@@ -87,7 +87,7 @@ class Regressors:
         if self.is_dense and other.is_dense:
             return self._loaded(other._loaded(other._cross_unloaded(self)).T)
         if self.sparse is None and other.sparse is None:
-            top = self.dense @ other.dense.T
+            top = products(self.dense, other.dense)
         else:
             top = np.block([[_dense(left @ right.T) for right in other.parts] for left in self.parts])
         if other.absorbed:
@@ -123,7 +123,7 @@ class Regressors:
     @property
     def _unloaded(self) -> Array:
         stored = whole(self.stored)
-        return np.vstack([stored, *(own.columns() for own in self.lookups)]) if self.lookups else stored
+        return np.concatenate([stored, *(own.columns() for own in self.lookups)]) if self.lookups else stored
 
     def _spans(self) -> list[slice]:
         """Where the stored variables are among those that are loaded, and then each lookup's."""
@@ -200,7 +200,7 @@ class Regressors:
                 levels = csr_array((own.scaled(np.ones(n)), own.codes, np.arange(n + 1)), (n, own.size))
                 sums = np.vstack([sums, (self.sparse @ levels).toarray()])
             blocks.append(sums)
-        return np.hstack(blocks)
+        return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
 
 def stack(groups: Sequence[Regressors], factors: Sequence[Array]) -> tuple[Regressors, Array]:
