@@ -79,7 +79,7 @@ BUGS = {
     "No factor G/(G − 1)": ("inference/meat.py", "groups / (groups - 1) * ", ""),
     "Split clusters count as separate": ("inference/meat.py", "done = counts == self.sizes[ids]", "done = counts > 0"),
     "No factor n/(n − edf)": ("inference/sampling.py", 'self.cov_type != "HC0"', "False"),
-    "Scores are not weighted": ("inference/meat.py", "[block.weights * self", "[np.ones(block.n) * self"),
+    "Scores are not weighted": ("inference/meat.py", "else block.weighted(own)", "else own"),
     "Tests use n − edf with clusters": (
         "models/base/fit.py",
         "self.df_resid if self.sampling.clustering is None else self.sampling.groups - 1",
@@ -138,8 +138,8 @@ BUGS = {
     ),
     "Blocks by knot interval lose their weights": (
         "data/dataset.py",
-        "if self._rows.are_alike else",
-        "if span or self._rows.are_alike else",
+        "if self._rows.are_ones else",
+        "if span or self._rows.are_ones else",
     ),
     "A bootstrap's averages are confused": (
         "models/base/fit.py",
@@ -148,6 +148,31 @@ BUGS = {
     ),
     "Ramps run on past their piece": ("terms/powers.py", "if count > 1:", "if False:"),
     "Ramps serve a function that jumps": ("terms/piecewise.py", "and self.is_continuous)", "and True)"),
+    "Truncated powers serve a kink": ("terms/piecewise.py", "if not self._joins[:-1, first:last].all():", "if False:"),
+    "Cubes serve beyond their reach": ("terms/piecewise.py", "and high <= cubes.high", ""),
+    "Blocks keep what is out of date": ("data/block.py", "{} if is_changed else", "{} if False else"),
+    "A section has the first rows' weights": (
+        "data/dataset.py",
+        "self.weights[rows], clusters)._in",
+        "np.sort(self.weights[rows]), clusters)._in",
+    ),
+    "A multiplier loses its origin": ("terms/local.py", "powers.origins[0] * constant", "0 * constant"),
+    "Steps leave out the constant": (
+        "formula/smooths.py",
+        "self.knots[1::2]), centre]",
+        "self.knots[1::2]), 0 * centre]",
+    ),
+    "Quick refits keep the centring": ("stages/refits.py", "sample.moments.centres | afresh", "sample.moments.centres"),
+    "Quick refits do not sort the weights": (
+        "stages/refits.py",
+        "resample.weights.take(products.order)",
+        "resample.weights",
+    ),
+    "Any mean is taken as foreseen": (
+        "models/gam/functionals.py",
+        " and self.fit.foreseen.name == self.foreseen.name",
+        "",
+    ),
     "Merged columns are not shifted": ("terms/layout.py", "own[:, 0] -= shift[span]", "pass"),
     "X′We leaves out an offset": ("stages/additions.py", "self.coef - self.design.offsets", "self.coef"),
     "Shared means get the first one's meat": (

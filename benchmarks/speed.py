@@ -246,10 +246,9 @@ def against_itself() -> list[dict[str, str]]:
     data = ns.datasets.sorting(26_011, seed=0).data.assign(g=np.random.default_rng(0).integers(3000, size=26_011))
     rows = []
     for title, checks in (("`fe()` with 3,000 groups, n = 26,011", True), ("The same without checks", False)):
-        absorbed, plain = (
-            seconds(partial(control_function, data, formula, checks=checks), 9)
-            for formula in (FORMULA.replace("region", "region + fe(g)"), FORMULA)
-        )
+        formulas = FORMULA.replace("region", "region + fe(g)"), FORMULA
+        works = [partial(control_function, data, formula, checks=checks) for formula in formulas]
+        absorbed, plain = np.min([[seconds(work, 1) for work in works] for _ in range(9)], axis=0)
         rows.append(row(title, absorbed, "no `fe()`", plain, 3, faster=False))
     bootstrap(data, 8, n_jobs=2)  # which starts the workers
     one, two = (seconds(partial(bootstrap, data, n_jobs=jobs), 1, time.perf_counter) for jobs in (1, 2))
@@ -307,9 +306,9 @@ def large_job(name: str) -> None:
     simulate, work = {"MTE": (ns.datasets.selection, mte), "ExtendedRoy": (ns.datasets.extended_roy, roy)}.get(
         name, (ns.datasets.sorting, control_function)
     )
-    data = pd.concat(
-        [simulate(500_000, seed=seed).data for seed in range(2 if name == "counties" else 20)], ignore_index=True
-    )
+    halves = 2 if name in ("counties", "unchecked, small") else 20
+    data = pd.concat([simulate(500_000, seed=seed).data for seed in range(halves)], ignore_index=True)
+    work = partial(work, checks=False) if name.startswith("unchecked") else work
     if name == "counties":
         data["county"] = np.random.default_rng(0).integers(2000, size=len(data))
         work = partial(control_function, formula=FORMULA.replace("region", "region + C(county)"))
@@ -320,11 +319,13 @@ def large_job(name: str) -> None:
 
 def memory() -> list[dict[str, str]]:
     jobs = {name: f"`{name}`, 10,000,000 rows" for name in ("ControlFunction", "MTE", "ExtendedRoy")}
+    jobs["unchecked"] = "`ControlFunction` without checks, 10,000,000 rows"
+    jobs["unchecked, small"] = "The same, 1,000,000 rows"
     jobs["counties"] = "`ControlFunction`, 1,000,000 rows and 2,000 counties"
     rows = []
     for name, title in jobs.items():
         elapsed, peak = map(float, subprocess.check_output([sys.executable, __file__, "job", name]).split())
-        rows.append({"Work": title, "Seconds": f"{elapsed:.1f}", "Peak memory (GB)": f"{peak:.2f}"})
+        rows.append({"Work": title, "Seconds": f"{elapsed:.3g}", "Peak memory (GB)": f"{peak:.2f}"})
     return rows
 
 

@@ -21,6 +21,7 @@ from nonsep.terms import local
 from nonsep.terms.bases import natural_splines, p_spline
 from nonsep.terms.design import Design
 from nonsep.terms.factors import Coded, Expansion, Numbers
+from nonsep.terms.piecewise import Piecewise
 from nonsep.terms.products import Scaled, products, products_by_run
 from nonsep.terms.regressors import stack
 from nonsep.terms.term import Term
@@ -201,14 +202,14 @@ def test_what_blocks_keep_goes_when_a_variable_is_replaced():
     assert_allclose(total(data.reweighted(1 + x)), SPLINE.functions(x) @ (1 + x))
 
 
-@pytest.mark.parametrize("terms", ["s(t)", "s(t, by=x)", "s(t, knots='uniform', k=6) + g"])
+@pytest.mark.parametrize("terms", ["s(t)", "0 + s(t)", "s(t, by=x)", "s(t, knots='uniform', k=6) + g"])
 def test_the_new_knots_alone_give_the_test_of_all_the_finer_functions(terms):
-    data = frame(3000).assign(y=lambda d: d["y"] + 0.6 * (d["t"] > 0.3) * d["x"] ** ("by" in terms))
+    data = frame(3000).assign(y=lambda d: d["y"] - d["y"].mean() + 0.6 * (d["t"] > 0.3) * d["x"] ** ("by" in terms))
     fit = ns.GAM(f"y ~ {terms}", data).fit(checks=False)._fit
     (test,), term = fit.basis_tests, fit.regression.design.terms[next(iter(fit.splines.values()))]
     every = Expansion(term.factors[0].variable, natural_splines(test.larger.knots)[0])
     (expected,) = added_pvalues(fit.regression.equation, [Term("", (every, *term.factors[1:]))], fit.data)
-    assert test.larger.functions.width == every.width // 2
+    assert test.larger.functions.width == every.width // 2 + 1
     assert_allclose(test.pvalue, expected, rtol=1e-5)
 
 
@@ -272,3 +273,10 @@ def test_a_sample_that_is_sorted_in_sections_has_the_same_effects(options, monke
     monkeypatch.setattr(Store, "section", lambda *given: cut.append(1) or section(*given))
     assert_allclose(numbers(), expected, rtol=1e-6, atol=1e-9)
     assert cut
+
+
+def test_a_curve_with_kinks_has_no_truncated_powers():
+    breaks = np.arange(6.0)
+    kinked = Piecewise(breaks, np.concatenate([Piecewise.hats(breaks).coef, np.zeros((2, 7, 6))]))
+    x, coef = np.linspace(1.5, 3.5, 500), np.cos(breaks)
+    assert_allclose(Expansion("x", kinked).combine(Dataset.of({"x": x}, 500).block(), coef), np.interp(x, breaks, coef))

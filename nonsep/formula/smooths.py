@@ -51,19 +51,24 @@ class LargerBasis:
 
     @cached_property
     def functions(self) -> Piecewise:
-        """Natural splines, each one at its own knot. Beside a `nested` basis, those of the new knots suffice."""
-        every = natural_splines(self.knots)[0]
-        return Piecewise(every.breaks, every.coef[:, :, 1::2].copy() if self.nested else every.coef, FOR_A_TEST)
+        """Natural splines, each one at its own knot. Beside a `nested` basis, the new knots' and a constant suffice."""
+        every = natural_splines(self.knots)[0].coef
+        own = np.concatenate([every[:, :, 1::2], np.zeros_like(every[:, :, :1])], axis=2)
+        own[0, :, -1] = 1
+        return Piecewise(self.knots, own if self.nested else every, FOR_A_TEST)
 
-    @property
-    def steps(self) -> Array:
-        """In the `functions`, and up to the present basis: the splines that are one up to a knot, then zero."""
+    def steps(self, centre: Array) -> Array:
+        """In the `functions`: the splines that are one up to a knot, and then zero.
+
+        They leave out what the present basis spans, whose functions are centred at these means.
+        """
         if not (basis := self.nested):
             return np.tri(len(self.knots))
-        present = basis.functions(self.knots[1::2])
+        present = np.column_stack([-basis.functions(self.knots[1::2]), centre])
         each = np.empty((len(self.knots), present.shape[1]))
-        each[::2], each[1::2] = -(basis.tails.embedding.T @ present if basis.tails else present), np.eye(len(each) // 2)
-        return each.cumsum(axis=0)[:-1]
+        each[::2] = basis.tails.embedding.T @ present if basis.tails else present
+        each[1::2] = np.eye(present.shape[1])[:-1]
+        return each.cumsum(axis=0)
 
 
 def read_options(label: str, given: Mapping[str, Any]) -> SmoothOptions:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
+from nonsep._typing import Array
 from nonsep.data.dataset import Dataset
 from nonsep.errors import NonsepError
 from nonsep.formula.smooths import LargerBasis
@@ -54,7 +55,7 @@ def grown(fit: Callable[[Sizes], T], tests: Callable[[T], list[BasisTest]] | Non
 
 def basis_tests(specs: Mapping[int, TermSpec], equation: Equation, fit: PenalizedFit, data: Dataset) -> list[BasisTest]:
     """One for each spline that could be larger. `specs` has the recipes of the design's terms, by number."""
-    design, tested, finer = equation.design, [], []
+    design, tested, finer, steps = equation.design, [], [], []
     for index, spec in specs.items():
         call = spec.source.smooth
         if (
@@ -66,14 +67,15 @@ def basis_tests(specs: Mapping[int, TermSpec], equation: Equation, fit: Penalize
             is_full = data.n_used >= TRUSTED and fit.term_edf(index) > spec.size - SPARE
             tested.append((call, larger, is_full and call.function != "cf" and not fit.basis_sizes))
             finer.append(Term(spec.name, (basis, *design.terms[index].factors[1:])))
+            steps.append(larger.steps(fit.moments.centres[index]))
     if not finer or fit.residual_variance * data.n_used <= RANK_TOLERANCE * fit.moments.yy:
         return []
-    pvalues = added_pvalues(equation, finer, data, [larger.steps for _, larger, _ in tested])
+    pvalues = added_pvalues(equation, finer, data, steps)
     tests = [BasisTest(call, larger, p, full) for (call, larger, full), p in zip(tested, pvalues, strict=True)]
-    return [_with_heaps(test, term, equation, data) for test, term in zip(tests, finer, strict=True)]
+    return [_with_heaps(*own, equation, data) for own in zip(tests, finer, steps, strict=True)]
 
 
-def _with_heaps(test: BasisTest, finer: Term, equation: Equation, data: Dataset) -> BasisTest:
+def _with_heaps(test: BasisTest, finer: Term, steps: Array, equation: Equation, data: Dataset) -> BasisTest:
     """Blame the heaps if their dummies beat the `finer` spline, or if only with them do the data ask for it."""
     basis, *rest = finer.factors
     if not isinstance(basis, Expansion) or basis.generated or (test.pvalue >= LEVEL and not test.is_full):
@@ -86,7 +88,7 @@ def _with_heaps(test: BasisTest, finer: Term, equation: Equation, data: Dataset)
         return test
     if pvalue > test.pvalue:
         others = data.where(lambda block: 1 - block[dummies].sum(axis=0))
-        if added_pvalues(replace(equation, moments=None), [finer], others, [test.larger.steps])[0] < LEVEL:
+        if added_pvalues(replace(equation, moments=None), [finer], others, [steps])[0] < LEVEL:
             return test
     return test._replace(pvalue=min(pvalue, test.pvalue), heaps=tuple(heaps.tolist()))
 

@@ -26,6 +26,7 @@ from nonsep.terms.term import Term
 
 FEWEST_ROWS = 15_000  # that are worth sorting
 FEWEST_FOR_KNOTS = 50_000  # and that are worth sorting by knots
+MOST_LEFT = 150  # columns that sorting does not spare, beyond which its long blocks would take too much memory
 ROWS_PER_CELL = 1500  # on average, at the least
 
 
@@ -56,16 +57,12 @@ def knot_cells(terms: Sequence[Term], discrete: Discrete | None, owner: object, 
             np.add(found, functions.pieces_of(block[factor.variable]), out=found, casting="unsafe")
         return found
 
-    if data.n < FEWEST_ROWS or not (chosen or discrete):
+    spared = sum(uses[own] * own[0].width for own in chosen) + (len(discrete.table) if discrete else 0)
+    if data.n < FEWEST_ROWS or not spared or sum(term.width for term in terms) - spared > MOST_LEFT:
         return None
     has_runs = discrete and rows >= SHORTEST_RUN * discrete.count * prod(sizes)
     within = data.collect(discrete.cells) if discrete and has_runs else None
-    return Cells.of(
-        data.collect(cells),
-        sizes[-1] if sizes else 1,
-        within,
-        owner,
-    )
+    return Cells.of(data.collect(cells), sizes[-1] if sizes else 1, within, owner)
 
 
 class Local(NamedTuple):

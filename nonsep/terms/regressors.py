@@ -14,15 +14,15 @@ from scipy.sparse import csr_array, vstack
 from nonsep._typing import Array, Matrix
 from nonsep.terms.indicators import Bordered, Indicators
 from nonsep.terms.lookups import Lookup
-from nonsep.terms.products import Scaled, products, products_by_run, scaled_parts, whole
+from nonsep.terms.products import MOST_IN_STRIPS, Scaled, products, products_by_run, scaled_parts, whole
 
 
 @dataclass(frozen=True, eq=False)
 class Regressors:
     """X for a block, transposed to the shape (variables, rows): the dense variables, the sparse, then the absorbed.
 
-    The dense ones are those that are `stored`. With `loadings`, they are combinations of those and of the columns of
-    any `lookups`, and there are no others.
+    The dense ones are those that are `stored`, perhaps yet to be scaled. With `loadings`, they are combinations of
+    those and of the columns of any `lookups`, and there are no others.
     """
 
     stored: Array | Scaled
@@ -172,7 +172,7 @@ class Regressors:
                 if own.groups is not groups:
                     return None
                 summed += len(b.stored) / (2 if own.factor is None else 1)
-        return groups.edges if groups.are_long(summed) else None
+        return groups.edges if groups.are_long(summed) and max(len(a.stored), len(b.stored)) <= MOST_IN_STRIPS else None
 
     @property
     def parts(self) -> list[Any]:
