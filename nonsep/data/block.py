@@ -171,6 +171,10 @@ class Block:
     def total_weight(self) -> float:
         return float(self.weights.sum() if self.is_weighted else self.n)
 
+    def total(self, variable: PerRow) -> Any:
+        """The weighted sum."""
+        return self[variable] @ self.weights if self.is_weighted else self[variable].sum(axis=-1, dtype=float)
+
     def weighted(self, values: Array) -> Array:
         return values * self.weights if self.is_weighted else values
 

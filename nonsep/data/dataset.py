@@ -94,7 +94,7 @@ class Dataset:
 
     def mean(self, variable: PerRow) -> Any:
         """The weighted mean: a number, or one for each row of a variable with two axes."""
-        total: Statistic[Any, Any] = Sum(lambda block: block[variable] @ block.weights, NARROW_BLOCK)
+        total: Statistic[Any, Any] = Sum(lambda block: block.total(variable), NARROW_BLOCK)
         total.by_cell = not isinstance(variable, str)
         return self.run(total) / self.total_weight
 
@@ -106,6 +106,9 @@ class Dataset:
         """A variable's values on every row, whatever its weight."""
         if variable in self.store.arrays:
             return self.store.arrays[variable]
+        if 0 < len(self.weights) <= block_size:
+            with ONE_THREAD:
+                return self.block()[variable]
         return _reduced(Collect(variable, block_size), self._blocks(block_size, None), self.n)
 
     def block(self, rows: slice | Array = slice(None)) -> Block:

@@ -83,5 +83,6 @@ def residual(design: Design, outcome: PerRow, coef: Array, block: Block) -> Arra
 def fit_residual(design: Design, outcome: PerRow, fit: PenalizedFit, has_regressors: bool, block: Block) -> Array:
     """Which later passes share. It is quicker from the block's regressors, if those are needed anyway."""
     fitted = design.combine if has_regressors else design.predict
-    find = block.keep if block.is_arranged_by(design) else block.remember
+    is_worth_keeping = design.is_kept(block) if has_regressors else block.is_arranged_by(design)
+    find = block.keep if is_worth_keeping else block.remember
     return find(lambda _: block[outcome] - fitted(block, fit.coef), (outcome, fit))

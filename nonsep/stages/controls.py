@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from nonsep.terms.design import Design
 from nonsep.terms.factors import Expansion
 from nonsep.terms.term import Term
 
-Chain = Callable[[Block, Mapping[str, Array]], dict[int, Array]]
+Chain = Callable[[Block, Mapping[str, Any]], dict[int, Array]]
 
 
 class Controls:
@@ -56,11 +57,16 @@ class Controls:
         }
 
     def _derivatives(self, block: Block) -> dict[int, Array]:
-        found: dict[str, list[tuple[list[int], Array]]] = {}
+        found: dict[int, Array] = {}
         for basis, (rows, coef) in self._by_basis.items():
-            if basis.generated:
-                found.setdefault(str(basis.variable), []).append((rows, basis.derivative.curves(block, coef)))
-        return self.chain(block, {name: self._in_place(own) for name, own in found.items()})
+            rates: Mapping[int, Any] = self.chain(block, {str(basis.variable): 1.0}) if basis.generated else {}
+            for k, rate in rates.items():
+                if isinstance(rate, float):  # as for a residual
+                    own = self._in_place([(rows, basis.derivative.curves(block, rate * coef))])
+                else:
+                    own = self._in_place([(rows, rate * basis.derivative.curves(block, coef))])
+                found[k] = found[k] + own if k in found else own
+        return found
 
     def _in_place(self, parts: list[tuple[list[int], Array]]) -> Array:
         """Some of the functions, by their numbers, among zeros for the rest."""
