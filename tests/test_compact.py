@@ -47,8 +47,9 @@ def test_a_compact_block_has_the_products_of_its_columns(seed, first, pieces, in
     ours = Design((Term("", factors) for factors in terms), shift).regressors(block)
     other = Design([Term("", (Numbers("u"),)), Term("", (Coded("c", of_c),))]).regressors(block)
     assert ours.lookups[0].groups.are_runs == in_runs
-    assert len(ours.stored) <= 2 + 6 * pieces
-    assert len(ours.stored) == 2 + 2 * (2 + pieces) or first < 2
+    lengths = np.diff(KNOTS[first : first + pieces + 1])
+    is_uneven = lengths.sum() > 9 * lengths.min()
+    assert len(ours.stored) == (2 + 6 * pieces if is_uneven else 2 + 2 * (2 + pieces))
     assert other.lookups
 
     basis = CubicSpline(KNOTS, np.eye(len(KNOTS)), bc_type="natural")(x).T

@@ -23,9 +23,9 @@ BUFFER = 1024  # values
 ODD = np.uint64(0x9E3779B97F4A7C15)  # a multiplier that scatters bits, for hashing
 
 
-def stretch_for(columns: int, least: int = 1) -> int:
+def stretch_for(columns: int) -> int:
     """How many times as long as usual a block of so few columns may be. Each block has a fixed cost in Python."""
-    return max(min(96 // max(columns, 1), NARROW_BLOCK // BLOCK), least)
+    return max(min(96 // max(columns, 1), NARROW_BLOCK // BLOCK), 1)
 
 
 @contextmanager

@@ -172,7 +172,8 @@ class Regressors:
                 if own.groups is not groups:
                     return None
                 summed += len(b.stored) / (2 if own.factor is None else 1)
-        return groups.edges if groups.are_long(summed) and max(len(a.stored), len(b.stored)) <= MOST_IN_STRIPS else None
+        is_narrow = max(len(self.stored), len(other.stored)) <= MOST_IN_STRIPS
+        return groups.edges if groups.are_long(summed) and is_narrow else None
 
     @property
     def parts(self) -> list[Any]:
