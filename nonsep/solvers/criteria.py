@@ -56,6 +56,14 @@ class Profile(NamedTuple):
     start: Array
 
 
+class Scan(NamedTuple):
+    """The best `value` on a grid, and its `score`. A parabola through it and its neighbours is least at `vertex`."""
+
+    value: float
+    score: float
+    vertex: float
+
+
 class Derivatives(NamedTuple):
     score: float
     gradient: Array
@@ -167,15 +175,19 @@ class Ridge:
         effect: Array = motion[:, chosen] @ (vectors / (np.maximum(roots, 0) + FLAT)) @ vectors.T @ by_xy[:, chosen].T
         return effect
 
-    def scan(self, rho: Array, j: int) -> tuple[float, float]:
-        """The best value of ρⱼ on a grid over its whole range, and its score."""
+    def scan(self, rho: Array, j: int) -> Scan:
+        """Try ρⱼ on a grid over its whole range."""
         low, high = self.limits[0][j], self.limits[1][j]
         grid = low + (high - low) * _SCAN
         scores = self.profile(rho, j, grid).scores
         # Where the score falls all the way to a straight line, rounding must not pick a point on the plateau.
         best = int(scores.argmin())
         best = -1 if scores[-1] < scores[best] + PLATEAU else best
-        return float(grid[best]), float(scores[best])
+        value = vertex = float(grid[best])
+        if 0 < best < len(grid) - 1:
+            left, middle, right = scores[best - 1 : best + 2].tolist()
+            vertex += float(grid[1] - grid[0]) * (left - right) / (2 * (left - 2 * middle + right) + TINY)
+        return Scan(value, float(scores[best]), vertex)
 
     def profile(self, rho: Array, j: int, grid: Array) -> Profile:
         """The fit at each value of ρⱼ on a grid, from one factorisation, by Woodbury's identity."""

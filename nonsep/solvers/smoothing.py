@@ -66,7 +66,7 @@ def reselect(ridge: Ridge, fixed: Array, original: Ridge, start: Array, costs: A
             rho = _in_turn(ridge, rho, curved, RESAMPLED * costs, sweeps=2)
     wary = ridge.at_cost(WARY)
     for j in np.flatnonzero(straight).tolist():
-        rho[j], _ = (wary if costs is None else ridge.charging(rho, j, WARY * costs[j])).scan(rho, j)
+        rho[j] = (wary if costs is None else ridge.charging(rho, j, WARY * costs[j])).scan(rho, j).value
     return rho
 
 
@@ -105,9 +105,9 @@ def _descend(ridge: Ridge, rho: Array, chosen: Array, known: Sequence[tuple[floa
         before = score
         proposal = rho.copy()
         for j in chosen.tolist():
-            value, scanned = ridge.scan(proposal, j)
-            if scanned < score - PLATEAU or before == np.inf:
-                proposal[j], score = value, scanned
+            scan = ridge.scan(proposal, j)
+            if scan.score < score - PLATEAU or before == np.inf:
+                proposal[j], score = scan.vertex, scan.score
         if score == before:
             break
         score, proposal = _newton(ridge, proposal, chosen)

@@ -25,7 +25,7 @@ def aligned(variables: int, rows: int) -> Array:
         return np.empty((variables, rows))
     padded = -(-rows // LINE) * LINE
     memory = np.empty(variables * padded + LINE)
-    start = -(memory.__array_interface__["data"][0] // 8) % LINE
+    start = -(memory.ctypes.data // 8) % LINE
     return memory[start : start + variables * padded].reshape(variables, padded)[:, :rows]
 
 
@@ -33,6 +33,7 @@ class Chunked:
     """An array of the `shape` (variables, rows) that products form a chunk of rows at a time."""
 
     shape: tuple[int, int]
+    stretch = 1  # how many times the usual length its chunks have, if each has a high fixed cost
 
     def written(self, rows: slice, out: Array) -> Array:
         raise NotImplementedError
@@ -83,8 +84,9 @@ def products(a: Array | Chunked, b: Array | Chunked) -> Array:
     return np.asarray(products_by_run(a, b, [*range(0, n, size), n]).sum(axis=0))
 
 
-def longest_run(variables: int) -> int:
-    return (IN_CACHE // variables // LINE | 1) * LINE  # an odd number of lines, or variables would evict one another
+def longest_run(variables: int, stretch: int = 1) -> int:
+    """An odd number of lines, or variables would evict one another."""
+    return (stretch * IN_CACHE // variables // LINE | 1) * LINE
 
 
 def products_by_run(a: Array | Chunked, b: Array | Chunked, edges: list[int]) -> Array:
@@ -112,7 +114,8 @@ def products_by_run(a: Array | Chunked, b: Array | Chunked, edges: list[int]) ->
 
 def _chunks(a: Array | Chunked, b: Array | Chunked, edges: list[int]) -> Iterator[tuple[slice, int, Array, Array]]:
     """As many runs at a time as fit in the cache, with their first row and the two arrays' values on them."""
-    size = longest_run(max(len(own) if isinstance(own, Chunked) or len(b) > 2 * STRIP else 1 for own in (a, b)))
+    widest = max(len(own) if isinstance(own, Chunked) or len(b) > 2 * STRIP else 1 for own in (a, b))
+    size = longest_run(widest, a.stretch if isinstance(a, Chunked) else 1)
     if edges[-1] <= size * 3 // 2:
         yield slice(0, len(edges) - 1), 0, whole(a), whole(b)
         return

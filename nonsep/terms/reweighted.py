@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from nonsep._typing import Array
-from nonsep.data.block import PerRow
+from nonsep.data.block import Block, PerRow, Store
 from nonsep.data.dataset import Dataset
 from nonsep.data.statistics import unbuffered
 from nonsep.terms.design import Design
 from nonsep.terms.discrete import MOST_IN_RUNS, Discrete
 from nonsep.terms.factors import Coded, Factor
 from nonsep.terms.lookups import MOST_CELLS
-from nonsep.terms.products import Chunked, longest_run, products_by_run
+from nonsep.terms.products import LINE, Chunked, longest_run, products_by_run
 from nonsep.terms.term import Term
 
 Key = tuple[tuple[Factor, ...], bytes]
@@ -67,10 +67,9 @@ class Reweighted:
 
     def gram(self, data: Dataset) -> Array:
         """X′WX for `self.data` with other weights. `places` has each design's shifted columns, then a constant."""
-        rows = np.flatnonzero(data.weights != 0)
-        ends, k = rows.searchsorted(self._ends), self._table.shape[1]
-        edges = sorted({*range(0, len(rows), longest_run(self.stored)), *ends.tolist()})
-        columns = _Columns(data, rows, k, self._rest)
+        (rows, weights, ends), k = _in_whole_lines(data.weights, self._ends), self._table.shape[1]
+        edges = sorted({*range(0, len(rows), longest_run(self.stored, _Columns.stretch)), *ends.tolist()})
+        columns = _Columns(data.store, rows, weights, k, self._rest)
         with unbuffered():
             by_run = products_by_run(columns, columns, edges)
         table = self._table[ends.searchsorted(edges[1:])]
@@ -80,15 +79,36 @@ class Reweighted:
         return np.concatenate([np.hstack([local, mixed]), np.hstack([mixed.T, by_run[:, k:, k:].sum(axis=0)])])
 
 
-class _Columns(Chunked):
-    """On some `rows`: so many `powers` of the offset, then the `rest`, all times the root of the weights."""
+def _in_whole_lines(weights: Array, ends: Array) -> tuple[Array, Array, Array]:
+    """The rows that have weight, their weights, and where among them the pieces end.
 
-    def __init__(self, data: Dataset, rows: Array, powers: int, rest: Design) -> None:
-        self.data, self.rows, self.powers, self.rest = data, rows, powers, rest
+    Each piece repeats its last row, with no weight, to the end of a line of the cache. Products are then quicker.
+    """
+    rows = np.flatnonzero(weights != 0)
+    ends = rows.searchsorted(ends)
+    fillers = (np.append(0, ends[:-1]) - ends) % LINE
+    before = ends.repeat(fillers)
+    places = before + np.arange(len(before))
+    is_own = np.ones(len(rows) + len(places), dtype=bool)
+    is_own[places] = False
+    padded = np.empty(len(is_own), dtype=np.intp)
+    padded[is_own], padded[places] = rows, rows[before - 1]
+    weights = weights.take(padded, mode="clip")
+    weights[places] = 0
+    return padded, weights, ends + fillers.cumsum()
+
+
+class _Columns(Chunked):
+    """On some `rows`: so many `powers` of the offset, then the `rest`, all times the root of their `weights`."""
+
+    stretch = 4
+
+    def __init__(self, store: Store, rows: Array, weights: Array, powers: int, rest: Design) -> None:
+        self.store, self.rows, self.weights, self.powers, self.rest = store, rows, weights, powers, rest
         self.shape = powers + rest.width, len(rows)
 
     def written(self, rows: slice, out: Array) -> Array:
-        block, others = self.data.block(self.rows[rows]), out[self.powers :]
+        block, others = Block(self.store, self.rows[rows], self.weights[rows], None), out[self.powers :]
         root = np.sqrt(block.weights, out[0])
         for power in range(1, self.powers):
             np.multiply(out[power - 1], block[_OFFSET], out[power])
