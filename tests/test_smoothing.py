@@ -54,7 +54,9 @@ def test_derivatives_scan_and_minimum_of_the_criteria(method, seed):
     numeric = [(problem.derivatives(rho + h)[1] - problem.derivatives(rho - h)[1]) / 2e-5 for h in steps]
     assert_allclose(hessian, numeric, atol=1e-6)
     value, score, vertex = problem.scan(rho, 1)
-    assert problem.score(np.array([rho[0], vertex, rho[2]])) <= score + 1e-4
+    if vertex != value:  # the grid's points are half a unit apart
+        near = value + np.linspace(-0.5, 0.5, 101)
+        assert vertex == pytest.approx(near[problem.profile(rho, 1, near).scores.argmin()], abs=0.06)
     assert score == pytest.approx(problem.score(np.array([rho[0], value, rho[2]])), abs=1e-5)
     grid = np.stack(np.meshgrid(*3 * [np.linspace(-3, 14, 9)]), axis=-1).reshape(-1, 3)
     assert problem.score(select(problem, np.full(3, np.nan))) <= min(map(problem.score, grid)) + 1e-4

@@ -1,6 +1,7 @@
 """Users' columns, of any dtype and library, as float64 arrays or categoricals."""
 
 from __future__ import annotations
+from nonsep.data.labels import coded_labels
 
 import numbers
 import re
@@ -248,7 +249,7 @@ def _through_narwhals(values: Any) -> Any:
 def _categorical(series: pd.Series, name: str) -> pd.Categorical:
     """Levels in sorted order. Blank text, which is how Stata marks a missing string, is missing."""
     try:
-        codes, found = pd.factorize(series)
+        codes, found = coded_labels(series) or pd.factorize(series)
     except TypeError:
         raise DataError(f"{name} holds lists or other containers, not numbers or labels.") from None
     levels = [level for level in found.tolist() if not (isinstance(level, str) and not level.strip())]
@@ -259,7 +260,8 @@ def _categorical(series: pd.Series, name: str) -> pd.Categorical:
     index = pd.Index(levels, dtype=object if series.dtype.kind not in "mM" else None, tupleize_cols=False)
     positions = index.get_indexer(pd.Index(found.tolist(), dtype=index.dtype, tupleize_cols=False))
     recode = np.append(positions, -1).astype(np.min_scalar_type(-len(levels) - 1))
-    return pd.Categorical.from_codes(recode.take(codes), index, validate=False)
+    is_in_order = np.array_equal(positions, np.arange(len(positions)))
+    return pd.Categorical.from_codes(codes if is_in_order else recode.take(codes), index, validate=False)
 
 
 def numbers_as_text(column: Column, name: str) -> str | None:
