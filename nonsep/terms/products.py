@@ -14,6 +14,7 @@ from nonsep._typing import Array
 LINE = 8  # doubles in a line of the cache
 IN_CACHE = 56_000  # doubles of a chunk
 STRIP = 12  # variables at a time. OpenBLAS does not copy the operands of so small a product
+ONE_STRIP = 24  # variables, up to which a second call would cost more than it spares
 MOST_IN_STRIPS = 70  # variables, beyond which one product is quicker
 SMALL, SHORT_RUN = 1200, 300  # entries and rows of a product that needs no strips
 FEWEST_ROWS = 600  # that are worth any of this
@@ -135,5 +136,5 @@ def _chunks(a: Array | Chunked, b: Array | Chunked, edges: list[int]) -> Iterato
 
 @cache
 def _strips(variables: int) -> list[slice]:
-    count = max(round(variables / STRIP), 1)
+    count = 1 if variables <= ONE_STRIP else round(variables / STRIP)
     return [slice(variables * i // count, variables * (i + 1) // count) for i in range(count)]
