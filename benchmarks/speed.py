@@ -156,10 +156,13 @@ def in_turn(data: pd.DataFrame, how: str, rounds: int, *works: Callable[[pd.Data
 
 
 def draws_and_loop(data: pd.DataFrame) -> tuple[float, float]:
-    """The loop's time is from the mean of some refits before the draws, and as many after."""
+    """Their mean times, in turn: the draws five times, with some of the loop's refits before, between and after."""
     with mgcv(data, "loop") as refit:
-        before, ours = [refit() for _ in range(20)], seconds(partial(bootstrap, data), 1)
-        return ours, DRAWS * float(np.mean([*before, *(refit() for _ in range(20))]))
+        ours, theirs = [], [refit() for _ in range(20)]
+        for _ in range(5):
+            ours.append(seconds(partial(bootstrap, data), 1))
+            theirs += [refit() for _ in range(20)]
+        return float(np.mean(ours)), DRAWS * float(np.mean(theirs))
 
 
 def pygam(data: pd.DataFrame) -> float:

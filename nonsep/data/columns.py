@@ -1,7 +1,6 @@
 """Users' columns, of any dtype and library, as float64 arrays or categoricals."""
 
 from __future__ import annotations
-from nonsep.data.labels import coded_labels
 
 import numbers
 import re
@@ -16,6 +15,7 @@ import pandas as pd
 from pandas.api import types
 
 from nonsep._typing import Array
+from nonsep.data.labels import coded_labels
 from nonsep.errors import Caution, DataError, listing
 from nonsep.tolerances import TIE
 

@@ -33,7 +33,7 @@ def coded_labels(series: pd.Series) -> tuple[Array, pd.Index] | None:
         for code, (first, second) in enumerate(known):
             is_it = (words[0] == first) & (words[1] == second)
             own += is_it * np.int8(code)
-            found += np.count_nonzero(is_it)
+            found += int(np.count_nonzero(is_it))
         if found < len(own):
             return None
     return codes, pd.Index(labels, dtype=object)

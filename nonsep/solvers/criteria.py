@@ -5,7 +5,6 @@ A search calls these thousands of times on small matrices, for which ``dot`` tak
 
 from __future__ import annotations
 
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -104,8 +103,8 @@ class Ridge:
 
     def at_cost(self, inflation: float) -> Ridge:
         """The same problem with another cost of a degree of freedom."""
-        other = copy(self)
-        vars(other).update(inflation=inflation, limits=self.limits, supports=self.supports)
+        other = object.__new__(Ridge)
+        vars(other).update(vars(self), inflation=inflation, limits=self.limits, supports=self.supports)
         return other
 
     def inverse(self, rho: Array) -> Array:

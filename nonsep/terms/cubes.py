@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,12 +15,13 @@ MOST_KNOTS = 50
 
 @dataclass(frozen=True, eq=False)
 class Cubes:
-    """The `loadings` of some functions on |x − knot|³ for each knot, x less the first, and one.
+    """The `loadings` of some functions on |x − knot|³ for each knot, on one, and on t, which is x less a `centre`.
 
     They hold from `low` to `high`.
     """
 
-    origins: Array  # a column of the knots, and the first again
+    centre: float
+    expansions: Array  # of each (x − knot)³, in the powers of t
     loadings: Array
     low: float
     high: float
@@ -38,19 +39,22 @@ class Cubes:
         # The outer knots' multiples give the second derivative at the other end, and the line gives the two values.
         cubes[-1] = (coef[2, 1] / 3 - gone[1:-1] @ inner) / length
         cubes[0] = (coef[2, -2] / 3 + gaps[-1] * coef[3, -2] - left[1:-1] @ inner) / length
-        loadings[-1] = coef[0, 1] - gone**3 @ cubes
-        loadings[-2] = (coef[0, -1] - left**3 @ cubes - loadings[-1]) / length
+        first = coef[0, 1] - gone**3 @ cubes
+        slope = (coef[0, -1] - left**3 @ cubes - first) / length
+        centre = knots[len(knots) // 2]
+        loadings[-2:] = first + (centre - knots[0]) * slope, slope
+        expansions = np.array([1, 3, 3, 1]) * (centre - knots)[:, None] ** np.arange(3, -1, -1)
+        found = cls(centre, expansions, loadings.T.copy(), knots[0], knots[-1])
 
         # It is tried within every piece, the tails included.
         offsets = np.concatenate([[-length / 2], gaps / 3, [length / 2]])[:, None]
         exact = coef[0] + offsets * (coef[1] + offsets * (coef[2] + offsets * coef[3]))
         x = np.concatenate([knots[:1], knots]) + offsets[:, 0]
-        found = np.abs(x[:, None] - knots) ** 3 @ cubes + (x[:, None] - knots[0]) * loadings[-2] + loadings[-1]
-        is_right = np.abs(found - exact).max(axis=1) < accuracy * np.abs(coef[0]).max()
-        if not is_right[1:-1].all():
-            return None
-        low, high = (x[0], x[-1]) if is_right.all() else (knots[0], knots[-1])
-        return cls(np.append(knots, knots[0])[:, None], loadings.T.copy(), low, high)
+        errors = found.write(x, np.empty(exact.T.shape)) - exact.T
+        is_right = np.abs(errors).max(axis=0) < accuracy * np.abs(coef[0]).max()
+        if is_right.all():
+            return replace(found, low=x[0], high=x[-1])
+        return found if is_right[1:-1].all() else None
 
     def write(self, x: Array, out: Array) -> Array:
         for rows, features in self._features(x):
@@ -63,15 +67,14 @@ class Cubes:
 
     def _features(self, x: Array) -> Iterator[tuple[slice, Array]]:
         """A chunk of rows at a time, each in the place of the last."""
-        count = len(self.origins) - 1
+        count = len(self.expansions)
         size = min(longest_run(2 * count + 2), len(x))
-        space = aligned(2 * count + 2, size)
-        space[count + 1] = 1
+        space = aligned(count + 4, size)
+        space[count] = 1
         for start in range(0, len(x), size):
             rows, own = slice(start, start + size), space[:, : len(x) - start]
-            cubes, squares = own[:count], own[count + 2 :]
-            np.subtract(x[rows], self.origins, own[: count + 1])
-            np.square(cubes, squares)
-            np.abs(cubes, cubes)
-            cubes *= squares
+            cubes, powers = own[:count], own[count:]
+            t = np.subtract(x[rows], self.centre, powers[1])
+            np.multiply(np.square(t, powers[2]), t, powers[3])
+            np.abs(np.matmul(self.expansions, powers, cubes), cubes)
             yield rows, own[: count + 2]

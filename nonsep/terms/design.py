@@ -16,7 +16,7 @@ from nonsep.data.dataset import Dataset
 from nonsep.data.rows import MOST_COPIED
 from nonsep.data.statistics import BLOCK, SPARSE_BLOCK, stretch_for
 from nonsep.terms.discrete import MOST_IN_RUNS, Discrete
-from nonsep.terms.factors import Coded, Expansion
+from nonsep.terms.factors import Coded, Expansion, Factor
 from nonsep.terms.layout import Layout
 from nonsep.terms.local import Local, knot_cells, one_cell
 from nonsep.terms.products import aligned
@@ -250,10 +250,21 @@ class Design:
         discrete = discrete if discrete and discrete.serves(block) else None
         return Layout.of(self.terms, self.slices, self.shift, splines, discrete, block) if splines or discrete else None
 
-    def write(self, block: Block, out: Array) -> None:
-        """Put the shifted columns of a dense design in `out`. The block may then hold views of that."""
-        for index, span in enumerate(self.slices):
-            self._write(index, block, out[span])
+    def write(self, block: Block, scale: Array, out: Array) -> None:
+        """Put the shifted columns of a dense design in `out`, times each row's `scale`."""
+        scaled: dict[Factor, Array] = {}
+        for term, span, is_shifted in zip(self.terms, self.slices, self._is_shifted, strict=True):
+            factors, own = term.factors, out[span]
+            if is_shifted:
+                np.subtract(term.columns(block), self.shift[span, None], own)
+                own *= scale
+            elif len(factors) == 1:
+                factors[0].write(block, own)
+                scaled[factors[0]] = np.multiply(own, scale, own)
+            elif len(factors) == 2 and factors[0] in scaled and factors[1].width == 1:
+                np.multiply(scaled[factors[0]], block[factors[1]], own)
+            else:
+                np.multiply(term.columns(block), scale, own)
 
     def _write(self, index: int, block: Block, out: Array) -> None:
         """A dense term's shifted columns."""

@@ -15,7 +15,7 @@ from nonsep.terms.design import Design
 from nonsep.terms.discrete import MOST_IN_RUNS, Discrete
 from nonsep.terms.factors import Coded, Factor
 from nonsep.terms.lookups import MOST_CELLS
-from nonsep.terms.products import LINE, Chunked, longest_run, products_by_run
+from nonsep.terms.products import LINE, STRIP, Chunked, longest_run, products_by_run
 from nonsep.terms.term import Term
 
 Key = tuple[tuple[Factor, ...], bytes]
@@ -67,7 +67,12 @@ class Reweighted:
 
     def gram(self, data: Dataset) -> Array:
         """X′WX for `self.data` with other weights. `places` has each design's shifted columns, then a constant."""
-        (rows, weights, ends), k = _in_whole_lines(data.weights, self._ends), self._table.shape[1]
+        rows, k = np.flatnonzero(data.weights != 0), self._table.shape[1]
+        ends, fillers = rows.searchsorted(self._ends), rows[:0]
+        if self.stored > STRIP:
+            rows, ends, fillers = _in_whole_lines(rows, ends)
+        weights = data.weights.take(rows, mode="wrap")
+        weights[fillers] = 0
         edges = sorted({*range(0, len(rows), longest_run(self.stored, _Columns.stretch)), *ends.tolist()})
         columns = _Columns(data.store, rows, weights, k, self._rest)
         with unbuffered():
@@ -79,23 +84,19 @@ class Reweighted:
         return np.concatenate([np.hstack([local, mixed]), np.hstack([mixed.T, by_run[:, k:, k:].sum(axis=0)])])
 
 
-def _in_whole_lines(weights: Array, ends: Array) -> tuple[Array, Array, Array]:
-    """The rows that have weight, their weights, and where among them the pieces end.
+def _in_whole_lines(rows: Array, ends: Array) -> tuple[Array, Array, Array]:
+    """Repeat each piece's last row to the end of a line of the cache, since wide products are then quicker.
 
-    Each piece repeats its last row, with no weight, to the end of a line of the cache. Products are then quicker.
+    This gives the rows, where the pieces end among them, and where the repeats are.
     """
-    rows = np.flatnonzero(weights != 0)
-    ends = rows.searchsorted(ends)
-    fillers = (np.append(0, ends[:-1]) - ends) % LINE
-    before = ends.repeat(fillers)
-    places = before + np.arange(len(before))
-    is_own = np.ones(len(rows) + len(places), dtype=bool)
-    is_own[places] = False
+    counts = (np.append(0, ends[:-1]) - ends) % LINE
+    after = ends.repeat(counts)
+    fillers = after + np.arange(len(after))
+    is_own = np.ones(len(rows) + len(fillers), dtype=bool)
+    is_own[fillers] = False
     padded = np.empty(len(is_own), dtype=np.intp)
-    padded[is_own], padded[places] = rows, rows[before - 1]
-    weights = weights.take(padded, mode="clip")
-    weights[places] = 0
-    return padded, weights, ends + fillers.cumsum()
+    padded[is_own], padded[fillers] = rows, rows[after - 1]
+    return padded, ends + counts.cumsum(), fillers
 
 
 class _Columns(Chunked):
@@ -108,12 +109,11 @@ class _Columns(Chunked):
         self.shape = powers + rest.width, len(rows)
 
     def written(self, rows: slice, out: Array) -> Array:
-        block, others = Block(self.store, self.rows[rows], self.weights[rows], None), out[self.powers :]
+        block = Block(self.store, self.rows[rows], self.weights[rows], None)
         root = np.sqrt(block.weights, out[0])
         for power in range(1, self.powers):
             np.multiply(out[power - 1], block[_OFFSET], out[power])
-        self.rest.write(block, others)
-        others *= root
+        self.rest.write(block, root, out[self.powers :])
         return out
 
 
