@@ -14,7 +14,7 @@ from nonsep.data import rows
 from nonsep.data.columns import factorized
 from nonsep.data.dataset import Dataset
 from nonsep.inference import bootstrap
-from nonsep.solvers.choice import single_index
+from nonsep.solvers.choice import joint
 from nonsep.stages import additions
 from nonsep.stages.regression import Regression
 from nonsep.terms import discrete, factors, local, lookups, piecewise
@@ -177,7 +177,7 @@ def test_a_remedys_standard_errors_are_found_only_for_the_table_of_checks(monkey
 def test_a_large_mixture_reaches_the_top_that_a_patient_climb_does(monkeypatch):
     sample = ns.datasets.extended_roy(6000, seed=0)
     patient = ns.ExtendedRoy(sample.formula, sample.data).fit(choice="mixture", checks=False)
-    monkeypatch.setattr(single_index, "CHEAP", 0)
+    monkeypatch.setattr(joint, "CHEAP", 0)
     hasty = ns.ExtendedRoy(sample.formula, sample.data).fit(choice="mixture", checks=False)
     assert not hasty.params.equals(patient.params)
     assert ((hasty.params - patient.params).abs().dropna() <= 1e-3 * patient.bse.fillna(0)).all()

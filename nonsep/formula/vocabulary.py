@@ -44,6 +44,7 @@ from nonsep.terms.tensors import tensor
 from nonsep.terms.term import Smooth
 
 MOST_COLUMNS = 6000
+MOST_DUMMIES = 100  # levels of fixed effects, in all
 _Learnt = dict[Any, tuple[BasisPart, Basis, list[str]]]
 
 
@@ -95,6 +96,11 @@ class Vocabulary:
         other = copy.copy(self)
         other._absorbs = False
         return other
+
+    def with_few_dummies(self) -> Vocabulary:
+        """The same if the levels are few, for the estimators that are then quicker with dummies."""
+        levels = sum(self.groupings[term.factors].size for term in self.effects)
+        return self.with_dummies() if levels <= MOST_DUMMIES else self
 
     def uncentred(self) -> Vocabulary:
         """One whose variables enter as they are, however large."""

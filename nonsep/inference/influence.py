@@ -96,6 +96,9 @@ class LinearMap:
     def __rmatmul__(self, left: Array) -> Array:
         return self.function(left)
 
+    def __len__(self) -> int:
+        return self.rows
+
     @property
     def shape(self) -> tuple[int, int, int]:
         return 2, self.rows, -1

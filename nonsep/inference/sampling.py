@@ -10,7 +10,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from nonsep._typing import Array
+from nonsep._typing import Array, Matrix
 from nonsep.data.block import Block, PerRow
 from nonsep.data.dataset import Dataset
 from nonsep.data.sample import Clustering, Sample
@@ -217,7 +217,7 @@ class Sampling:
         scores.meat = meat = self._with_other_ways(meat, scores)
         return meat, found
 
-    def likelihood_bread(self, inverse_information: Array, scores: Scores) -> Array:
+    def likelihood_bread(self, inverse_information: Matrix, scores: Scores) -> Matrix:
         """The map from likelihood scores to estimates.
 
         For a classical covariance it is adjusted, so that the sandwich equals the inverse information while

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +17,7 @@ from nonsep.errors import ConvergenceError
 from nonsep.solvers.linalg import distinct_columns, generalized_inverse
 from nonsep.terms.design import Design
 from nonsep.terms.indicators import Bordered
+from nonsep.terms.term import Term
 from nonsep.tolerances import RANK_TOLERANCE, TINY
 
 RIDGE = 1e-13  # as a share of the diagonal. It makes the equations regular, and moves no fitted value visibly
@@ -97,6 +99,11 @@ class Effects:
         return probe[:, None][:, : int(probe.any())]
 
     @property
+    def spreads(self) -> Array:
+        """The root of each level's variance, were the others known."""
+        return np.where(self._empty, 0, self._diagonal**-0.5)
+
+    @property
     def reduced(self) -> tuple[Array, Any, Array]:
         """With the largest term eliminated: its levels' weights, the others' means in each level, and their gram."""
         return self._diagonal[self.largest], self._shares.T, (self._others - self._shares @ self._links.T).toarray()
@@ -150,12 +157,39 @@ class Effects:
 
 
 @dataclass(frozen=True, eq=False)
+class Scattered:
+    """The `effects` of several equations, which lie among the other parameters. In the `order` they come last."""
+
+    effects: Effects
+    order: Array
+
+    @classmethod
+    def of(cls, terms: Sequence[Term], is_absorbed: Array, gram: Any) -> Scattered:
+        """From their terms, and a sparse matrix of all the parameters."""
+        order, start = np.argsort(is_absorbed, kind="stable"), int((~is_absorbed).sum())
+        gram = gram[order][:, order]
+        top, corner = gram[:start].toarray(), gram[start:, start:].tocoo()
+        bordered = Bordered(top, top[:, start:].T, [(corner.row, corner.col, corner.data)])
+        return cls(Effects(Design(terms).after(start), bordered), order)
+
+    def solve(self, totals: Array) -> Array:
+        return self.effects.solve(totals[self.order])[self._places]
+
+    def lift(self, directions: Array) -> Array:
+        return self.effects.lift(directions[self.order])[self._places]
+
+    @cached_property
+    def _places(self) -> Array:
+        return np.argsort(self.order)
+
+
+@dataclass(frozen=True, eq=False)
 class Bread:
     """The square matrix ``directions @ inner @ directions.T`` + (D′WD)⁻, which is too large to form."""
 
     directions: Array
     inner: Array
-    effects: Effects | None
+    effects: Effects | Scattered | None
 
     __array_ufunc__ = None  # so that NumPy leaves ``array @ bread`` to this class
 
@@ -179,7 +213,47 @@ class Bread:
         return np.asarray(((self.directions @ self.inner) * self.directions).sum(axis=1))
 
 
-def bread_of(directions: Array, inner: Array, effects: Effects | None) -> Matrix:
+@dataclass(frozen=True, eq=False)
+class Root:
+    """Axes for a search: R, where RR′ is a `Bread`, or with several sets of effects roughly so.
+
+    Its columns are some `dense` ones and one for each level. Each move is then projected, as `without` says.
+    """
+
+    dense: Array
+    spreads: Array
+    projections: tuple[tuple[Array, Array], ...] = ()
+
+    __array_ufunc__ = None
+
+    @classmethod
+    def of(cls, bread: Bread, factor: float = 1.0) -> Root:
+        assert isinstance(bread.effects, Effects)
+        return cls(factor * bread.directions @ np.linalg.cholesky(bread.inner), factor * bread.effects.spreads)
+
+    def without(self, direction: Array, functional: Array) -> Root:
+        """With as much of a direction taken from each move as leaves the functional unchanged."""
+        return replace(self, projections=(*self.projections, (direction / (functional @ direction), functional)))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.dense), self.dense.shape[1] + len(self.spreads)
+
+    def __matmul__(self, moves: Array) -> Array:
+        own, by_level = np.split(moves, [self.dense.shape[1]])
+        move: Array = self.dense @ own
+        move[-len(by_level) :] += self.spreads * by_level
+        for direction, functional in self.projections:
+            move -= direction * (functional @ move)
+        return move
+
+    def __rmatmul__(self, gradient: Array) -> Array:
+        for direction, functional in reversed(self.projections):
+            gradient = gradient - functional * (gradient @ direction)
+        return np.concatenate([gradient @ self.dense, self.spreads * gradient[-len(self.spreads) :]])
+
+
+def bread_of(directions: Array, inner: Array, effects: Effects | Scattered | None) -> Matrix:
     return Bread(directions, inner, effects) if effects else directions @ inner @ directions.T
 
 

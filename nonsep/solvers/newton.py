@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
-from nonsep._typing import Array
+from nonsep._typing import Array, Matrix
 from nonsep.tolerances import ROUNDING
 
 NEARLY_CONVERGED = 1e-6  # a search that stalls with less than this left to gain has found the top
 SLOW, NEAR = 0.4, 0.01  # a crawl leaves that share of the last gain still to make, with less than this to go
+SEARCH: Any = {"gtol": 1e-5, "ftol": 1e-14, "maxiter": 500, "maxcor": 30}  # in units of standard errors
 LEAST_SCALE = 1e-150  # of a parameter with no information, whose square must not underflow
 
 
@@ -22,13 +23,13 @@ class Likelihood(NamedTuple):
 
     value: float
     gradient: Array
-    information: Array
+    information: Matrix
 
     def along(self, directions: Array) -> Likelihood:
         """As a function of moves along the columns of `directions`."""
         return Likelihood(self.value, directions.T @ self.gradient, directions.T @ self.information @ directions)
 
-    def penalized(self, precision: Array, gap: Array) -> Likelihood:
+    def penalized(self, precision: Matrix, gap: Array) -> Likelihood:
         """Less ½ gap′ · precision · gap, where `gap` is the parameters' distance from a prior mean."""
         pull = precision @ gap
         return Likelihood(self.value - float(pull @ gap) / 2, self.gradient - pull, self.information + precision)
@@ -41,12 +42,26 @@ Objective = Callable[[Array], Likelihood]
 class Maximum:
     at: Array
     value: float
-    inverse_information: Array
+    inverse_information: Matrix
     converged: bool
 
 
+def positive_inverse(information: Array) -> Array:
+    """The inverse, with any direction of the wrong curvature turned around so that a step goes uphill."""
+    scale = np.sqrt(np.abs(information.diagonal())) + LEAST_SCALE
+    roots, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    vectors = vectors / scale[:, None]
+    inverse: Array = (vectors / np.maximum(np.abs(roots), ROUNDING)) @ vectors.T
+    return inverse
+
+
 def maximise(
-    likelihood: Objective, start: Array, tolerance: float, iterations: int = 100, is_patient: bool = True
+    likelihood: Objective,
+    start: Array,
+    tolerance: float,
+    iterations: int = 100,
+    is_patient: bool = True,
+    invert: Callable[[Matrix], Matrix] = positive_inverse,
 ) -> Maximum:
     """Climb until a step would gain less than `tolerance`. Steps are halved until they gain at all.
 
@@ -54,7 +69,7 @@ def maximise(
     """
     at, (value, gradient, information), gain = start, likelihood(start), np.inf
     for _ in range(iterations):
-        inverse = _positive_inverse(information)
+        inverse = invert(information)
         step = inverse @ gradient
         before, gain = gain, float(gradient @ step)
         if gain < tolerance:
@@ -65,32 +80,24 @@ def maximise(
             with np.errstate(all="ignore"):
                 attempt = likelihood(at + step)
             # Near the top, rounding in a long sum outweighs what a step gains.
-            if attempt.value >= value - ROUNDING * abs(value) and np.isfinite(attempt.information).all():
+            if attempt.value >= value - ROUNDING * abs(value) and np.isfinite(attempt.information.diagonal()).all():
                 break
             step = step / 2
         else:
             break
         at, (value, gradient, information) = at + step, attempt
-    return Maximum(at, value, _positive_inverse(information), gain < NEARLY_CONVERGED)
+    return Maximum(at, value, invert(information), gain < NEARLY_CONVERGED)
 
 
-def polish(likelihood: Objective, near: Maximum) -> Maximum:
-    """Finish with BFGS, in units of standard errors."""
-    root = np.linalg.cholesky(near.inverse_information)
+def polish(likelihood: Objective, near: Maximum, axes: Matrix = None) -> Maximum:
+    """Finish with BFGS, in units of standard errors; or with limited memory, along very many `axes` of that length."""
+    root = np.linalg.cholesky(near.inverse_information) if axes is None else axes
 
     def loss(moves: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):
             value, gradient, _ = likelihood(near.at + root @ moves)
         return -value, -gradient @ root
 
-    found = minimize(loss, np.zeros(len(root)), jac=True, method="BFGS")
+    search: Any = {"method": "BFGS"} if axes is None else {"method": "L-BFGS-B", "options": SEARCH}
+    found = minimize(loss, np.zeros(root.shape[1]), jac=True, **search)
     return Maximum(near.at + root @ found.x, -found.fun, near.inverse_information, bool(np.abs(found.jac).max() < 0.03))
-
-
-def _positive_inverse(information: Array) -> Array:
-    """The inverse, with any direction of the wrong curvature turned around so that a step goes uphill."""
-    scale = np.sqrt(np.abs(information.diagonal())) + LEAST_SCALE
-    roots, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    vectors = vectors / scale[:, None]
-    inverse: Array = (vectors / np.maximum(np.abs(roots), ROUNDING)) @ vectors.T
-    return inverse

@@ -94,7 +94,7 @@ class Equation:
         def scale(block: Block) -> Array:
             return choice.link.derivatives(choice.design.combine(block, choice.coef))[1] * block[precision]
 
-        return cls(piece, fit.directions, choice.design, scale=scale)
+        return cls(piece, fit.directions, choice.design.after(len(choice.link.params)), scale=scale)
 
     @property
     def normal(self) -> Array | None:

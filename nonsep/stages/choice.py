@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from nonsep._typing import Array
+from nonsep._typing import Array, Matrix
 from nonsep.data.block import TREATED, Block
 from nonsep.data.dataset import Dataset
 from nonsep.inference.influence import Influence, LinearMap, Step
@@ -49,7 +49,7 @@ class ChoiceEquation:
     linear: PenalizedFit
     parametric: ChoiceEstimate
     fit: ChoiceEstimate
-    inflation: Array | None = None  # of the error of a flexible link and its index
+    inflation: Matrix = None  # of the error of a flexible link and its index
 
     @property
     def parametric_kind(self) -> str:
@@ -77,7 +77,9 @@ class ChoiceEquation:
         scores = Scores(data, lambda block: [piece(block)], self.design.block_size, self.design.has_absorbed)
         bread = self.fit.bread if self.kind == "linear" else sampling.likelihood_bread(self.fit.bread, scores)
         if self.inflation is not None and sampling.overfitting:
-            bread = self.inflation @ bread
+            inflation, claimed = self.inflation, bread
+            is_wide = scores.is_wide
+            bread = LinearMap(lambda rows: rows @ inflation @ claimed, len(claimed)) if is_wide else inflation @ claimed
         loading = LinearMap(lambda functional: both(functional @ bread), len(bread))
         return Influence(sampling, scores, loading, [Step(piece, bread, self.design.block_size)], [bread])
 

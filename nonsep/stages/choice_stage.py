@@ -89,7 +89,8 @@ def fit_choice(
     normalize = _normalisation(parametric, candidates, normalize)
     fixed = candidates[normalize]
     fit = fit_single_index(data, kind, parametric, fixed, None)
-    reported = replace(reported, labels=reported.labels[1:], positions=reported.positions[1:])
+    if reported.positions[0] == 0:  # beside fixed effects, the intercept has no label anyway
+        reported = replace(reported, labels=reported.labels[1:], positions=reported.positions[1:])
     sign = fit.choice.coef[fixed]
     note = f"The choice index has no intercept, and the coefficient of {normalize} is fixed at {sign:+.0f}."
     inflated = None if kind == "probit" else inflation(data, parametric, fit, fixed)
@@ -110,7 +111,7 @@ def weakness(strength: dict[str, HypothesisTest], what: str) -> list[str]:
 
 def _normalisation(probit: ChoiceEstimate, candidates: dict[str, int], given: str | None) -> str:
     """The covariate whose coefficient is fixed: by default the first that clearly moves the choice."""
-    z = {label: abs(probit.choice.coef[i]) / np.sqrt(probit.bread[i, i]) for label, i in candidates.items()}
+    z = {label: probit.z(i) for label, i in candidates.items()}
     label = next((label for label in z if z[label] > 5), max(z, key=z.__getitem__)) if given is None else given
     check_choice("continuous covariate to normalize", label, candidates)
     if z[label] < 2:

@@ -6,21 +6,26 @@ log φ(r) − log σ_D + log Φ(±(Z′γ cosh a_D + r sinh a_D)), with + for th
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import NamedTuple
+from functools import partial
+from itertools import combinations_with_replacement, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from nonsep._typing import Array
+from nonsep._typing import Array, Matrix
 from nonsep.data.block import OUTCOME, TREATED, Block
 from nonsep.data.dataset import Dataset
 from nonsep.errors import ConvergenceError
+from nonsep.inference.sampling import Sampling
 from nonsep.inference.scores import Piece, Scores
+from nonsep.solvers.absorption import Scattered, bread_of
 from nonsep.solvers.choice.links import log_cdf_and_mills
-from nonsep.solvers.choice.parametric import coordinates
-from nonsep.solvers.newton import Likelihood, Maximum, maximise
+from nonsep.solvers.newton import Likelihood, Maximum, maximise, positive_inverse
 from nonsep.terms.design import Design
+from nonsep.terms.indicators import as_sparse
 from nonsep.terms.regressors import Regressors
 
 STEEPEST = 3.0  # beyond this a, where |ρ| is 0.995, a penalty stops the likelihood from climbing forever
@@ -49,6 +54,10 @@ class SwitchingEquations:
     choice: Design
     outcome: Design
 
+    @property
+    def has_absorbed(self) -> bool:
+        return self.choice.has_absorbed or self.outcome.has_absorbed
+
     def split(self, theta: Array) -> list[Array]:
         return np.split(theta, np.cumsum([self.choice.width, self.outcome.width, 2]))
 
@@ -76,37 +85,67 @@ class SwitchingEquations:
         return _ByRow(logs - 0.5 * (r * r + used * np.log(2 * np.pi)) - log_sigma, regressors, first, second)
 
     def likelihood(self, theta: Array, data: Dataset) -> Likelihood:
-        spans = self.split(np.arange(len(theta)))
+        """With fixed effects, its information is sparse."""
 
-        def summand(block: Block) -> Likelihood:
+        def summand(block: Block) -> tuple[float, Array, dict[tuple[int, int], Matrix]]:
             (logs, regressors, first, second), weights = self.by_row(theta, block), block.weights
-            gradient, hessian = np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
-            for i, x in enumerate(regressors):
-                gradient[spans[i]] = x.total(weights * first[i])
-                for j in range(i, 4):
-                    hessian[np.ix_(spans[i], spans[j])] = x.cross(regressors[j].times(weights * second[i, j]))
-            return Likelihood(float(weights @ logs), gradient, hessian)
+            gradient = np.concatenate([x.total(weights * own) for x, own in zip(regressors, first, strict=True)])
+            pairs = combinations_with_replacement(enumerate(regressors), 2)
+            upper = {(i, j): x.cross(z.times(-weights * second[i, j])) for (i, x), (j, z) in pairs}
+            return float(weights @ logs), gradient, upper
 
         value, gradient, upper = data.sum(summand, self.outcome.block_size)
-        return Likelihood(value, gradient, -(np.triu(upper) + np.triu(upper, 1).T))
+        upper = {pair: as_sparse(own) for pair, own in upper.items()} if self.has_absorbed else upper
+        blocks = [[upper[i, j] if i <= j else upper[j, i].T for j in range(4)] for i in range(4)]
+        return Likelihood(
+            value, gradient, sparse.block_array(blocks, format="csr") if self.has_absorbed else np.block(blocks)
+        )
 
-    def maxima(self, data: Dataset, directions: Array, starts: list[Array], arms: int = 2) -> list[Maximum]:
-        """The distinct ones that these starts reach, highest first. The last `arms` directions are those of a."""
+    def maxima(self, data: Dataset, directions: Array, starts: list[Array]) -> list[Maximum]:
+        """The distinct ones that these starts reach, highest first. θ moves along the `directions`, and any effects."""
 
-        def penalized(at: Array) -> Likelihood:
-            excess = np.r_[np.zeros(len(at) - arms), at[-arms:] - np.clip(at[-arms:], -STEEPEST, STEEPEST)]
-            precision = np.diag(data.n * (excess != 0))
-            return self.likelihood(directions @ at, data).along(directions).penalized(precision, excess)
+        def penalized(theta: Array) -> Likelihood:
+            excess = np.r_[np.zeros(len(theta) - 2), theta[-2:] - np.clip(theta[-2:], -STEEPEST, STEEPEST)]
+            diagonal: Any = sparse.diags_array if self.has_absorbed else np.diag
+            return self.likelihood(theta, data).penalized(diagonal(float(data.n) * (excess != 0)), excess)
 
-        tops = [maximise(penalized, coordinates(directions, start), CONVERGED, 200) for start in starts]
+        invert = partial(self._inverse, directions)
+        tops = [maximise(penalized, start, CONVERGED, 200, invert=invert) for start in starts]
         tops = sorted((top for top in tops if top.converged), key=lambda top: -top.value)
         if not tops:
             raise ConvergenceError("Maximum likelihood did not converge. Try method='two-step'.")
         return [tops[0], *(lower for higher, lower in pairwise(tops) if higher.value - lower.value > SAME_HEIGHT)]
 
-    def scores(self, theta: Array, data: Dataset, edf: float) -> Scores:
+    def _inverse(self, directions: Array, information: Matrix) -> Matrix:
+        """The likelihood is concave in the effects, so any wrong curvature is left among the other parameters."""
+        effects = None
+        if self.has_absorbed:
+            designs = self.choice, self.outcome
+            is_absorbed = np.concatenate(
+                [*(np.arange(own.width) >= own.absorbed_start for own in designs), [False] * 4]
+            )
+            effects = Scattered.of([t for own in designs for t in own.terms if t.is_absorbed], is_absorbed, information)
+            directions = effects.lift(directions)
+        return bread_of(directions, positive_inverse(directions.T @ (information @ directions)), effects)
+
+    def influence(
+        self, top: Maximum, edf: float, data: Dataset, sampling: Sampling
+    ) -> tuple[Scores, Callable[..., Array]]:
+        """The scores, and a function that gives the loading on them of rows that multiply θ's four parts."""
+        edf -= sampling.nested_levels(self.choice) + sampling.nested_levels(self.outcome)
+
         def pieces(block: Block) -> list[Piece]:
-            rows = self.by_row(theta, block)
+            rows = self.by_row(top.at, block)
             return [Piece(x, slope, edf, pooled=False) for x, slope in zip(rows.regressors, rows.first, strict=True)]
 
-        return Scores(data, pieces, self.outcome.block_size)
+        scores = Scores(data, pieces, self.outcome.block_size, self.has_absorbed)
+        bread = sampling.likelihood_bread(top.inverse_information, scores)
+        spans = dict(zip(("gamma", "beta", "log_sigma", "a"), self.split(np.arange(len(top.at))), strict=True))
+
+        def loading(**parts: Array) -> Array:
+            rows = np.zeros((len(next(iter(parts.values()))), len(top.at)))
+            for name, own in parts.items():
+                rows[:, spans[name]] = own
+            return np.asarray(rows @ bread)
+
+        return scores, loading

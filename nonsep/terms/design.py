@@ -16,7 +16,7 @@ from nonsep.data.dataset import Dataset
 from nonsep.data.rows import MOST_COPIED
 from nonsep.data.statistics import BLOCK, SPARSE_BLOCK, stretch_for
 from nonsep.terms.discrete import MOST_IN_RUNS, Discrete
-from nonsep.terms.factors import Coded, Expansion, Factor
+from nonsep.terms.factors import Coded, Expansion, Factor, Ones
 from nonsep.terms.layout import Layout
 from nonsep.terms.local import Local, knot_cells, one_cell
 from nonsep.terms.products import aligned
@@ -68,6 +68,10 @@ class Design:
             if design.has_intercept and numeric:
                 shift[span] = term.columns(probes).mean(axis=1)
         return cls(design.terms, shift)
+
+    def after(self, count: int) -> Design:
+        """With stand-ins for so many other columns in front."""
+        return Design([Term("", (Ones(count),)), *self.terms]) if count else self
 
     def positions(self, terms: Iterable[int]) -> Array:
         """Where some terms' columns are, in the order of the terms."""

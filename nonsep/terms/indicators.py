@@ -89,3 +89,10 @@ class Bordered:
     def __getstate__(self) -> dict[str, Any]:
         own = self.corner.tocoo()
         return {"top": self.top, "side": self.side, "entries": [(own.row, own.col, own.data)]}
+
+
+def as_sparse(matrix: Array | Bordered) -> Any:
+    if isinstance(matrix, np.ndarray):
+        return sparse.csr_array(matrix)
+    lower = sparse.hstack([sparse.csr_array(matrix.side), matrix.corner])
+    return sparse.vstack([sparse.csr_array(matrix.top), lower], format="csr")

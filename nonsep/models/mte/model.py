@@ -206,8 +206,8 @@ class MTE(SelectionModel):
     def _estimate(self, options: Options, sampling: Sampling, notes: list[str], sizes: Sizes | None) -> MTEFit:
         """Bases have the given `sizes`, or with None, grow as the data ask."""
         method, choice = options.method, options.choice
-        absorbs = method not in ("local", "normal") and choice not in SINGLE_INDEX
-        vocabulary = self._vocabulary if absorbs else self._vocabulary.with_dummies()
+        is_linear = method not in ("local", "normal") and choice not in SINGLE_INDEX
+        vocabulary = self._vocabulary if is_linear else self._vocabulary.with_few_dummies()
         data, stage, strength, index = self._choice(vocabulary, choice, sampling)
         if stage.linear and method == "local":
             raise IdentificationError(
@@ -237,7 +237,7 @@ class MTE(SelectionModel):
         if method == "local":
             estimator = Local.of(pilot, data, options.degree, options.bandwidth)
         elif method == "normal":
-            estimator = Switching.of(pilot, data, stage.equation.fit.directions)
+            estimator = Switching.of(pilot, data, stage.equation.fit)
             data = with_score(data, estimator.parameters.choice)
             support = self._support(ScoresInside.of(data, window), stage)
             if estimator.is_at_bound:

@@ -11,13 +11,15 @@ from scipy.linalg import block_diag
 from nonsep._typing import Array
 from nonsep.data.block import OUTCOME, TREATED, Block
 from nonsep.data.dataset import Dataset
-from nonsep.inference.influence import Influence
+from nonsep.inference.influence import Influence, LinearMap
 from nonsep.inference.sampling import Sampling
 from nonsep.inference.uncertainty import both
 from nonsep.models.mte.estimator import LeastSquares, MTEParameters, OutcomeStage, with_score
 from nonsep.models.mte.layout import Y0, Y1, Layout, clipped_score
 from nonsep.solvers.choice.links import log_cdf_and_mills
+from nonsep.solvers.choice.parametric import ChoiceEstimate
 from nonsep.solvers.fit import Solution
+from nonsep.solvers.newton import Maximum
 from nonsep.stages.switching import INSIDE, STEEPEST, SwitchingEquations
 from nonsep.terms.design import Design
 
@@ -47,26 +49,28 @@ class Switching:
     parameters: MTEParameters
     pilot: LeastSquares
     equations: SwitchingEquations
-    theta: Array
-    inverse_information: Array
-    llf: float
+    top: Maximum
     edf: float
 
     @classmethod
-    def of(cls, pilot: LeastSquares, data: Dataset, choice_directions: Array) -> Switching:
+    def of(cls, pilot: LeastSquares, data: Dataset, probit: ChoiceEstimate) -> Switching:
         """Climb from the two-step fit `pilot`, and from no selection at all, and keep the higher maximum."""
         stage, fit, choice = pilot.stage, pilot.fit, pilot.parameters.choice
         layout, slots = stage.layout, range(len(stage.layout.slots))
         outcome = Design.centred(layout.covariate_terms(TREATED), data)
         equations, positions = SwitchingEquations(choice.design, outcome), _positions(layout, outcome)
-        directions = block_diag(choice_directions, fit.unpenalized(slots)[positions], np.eye(4))
+        directions = block_diag(probit.directions, fit.unpenalized(slots)[positions], np.eye(4))
 
         sigma, rho = implied_normal(pilot, data)
-        common = np.r_[choice.design.to_shifted(choice.coef), outcome.to_shifted(fit.coef[positions]), np.log(sigma)]
+        common = np.r_[
+            choice.design.to_shifted(choice.coef - choice.design.offsets),
+            outcome.to_shifted(fit.coef[positions]),
+            np.log(sigma),
+        ]
         starts = [np.r_[common, np.arctanh(np.clip(rho, -0.9, 0.9))], np.r_[common, 0, 0]]
         top = equations.maxima(data.derive(INSIDE, stage.inside), directions, starts)[0]
 
-        gamma, beta, log_sigma, a = equations.split(theta := directions @ top.at)
+        gamma, beta, log_sigma, a = equations.split(top.at)
         sigma, rho = np.exp(log_sigma), np.tanh(a)
         coef = np.zeros(layout.design.width)
         coef[positions] = outcome.from_shifted(beta)
@@ -76,8 +80,12 @@ class Switching:
             Solution(coef, coef, fit.solution.null),
             np.c_[sigma, rho].ravel(),
         )
-        inverse = directions @ top.inverse_information @ directions.T
-        return cls(stage, parameters, pilot, equations, theta, inverse, top.value, len(top.at))
+        edf = directions.shape[1] + probit.absorbed + fit.moments.absorbed
+        return cls(stage, parameters, pilot, equations, top, edf)
+
+    @property
+    def llf(self) -> float:
+        return self.top.value
 
     @property
     def is_at_bound(self) -> bool:
@@ -86,22 +94,24 @@ class Switching:
     def refit(self, data: Dataset) -> MTEParameters:
         probit = self.stage.choice.refit(data)
         data = with_score(data, probit.choice)
-        return Switching.of(self.pilot.again(data, probit.choice), data, probit.directions).parameters
+        return Switching.of(self.pilot.again(data, probit.choice), data, probit).parameters
 
     def influence(self, data: Dataset, sampling: Sampling) -> Influence:
         """Its step loadings are those of the choice equation and of the ancillary parameters."""
         equations, outcome, layout = self.equations, self.equations.outcome, self.stage.layout
 
         inside = with_score(data, self.pilot.parameters.choice).collect(self.stage.inside)
-        scores = equations.scores(self.theta, data.assign({INSIDE: inside}), self.edf)
-        gamma, beta, log_sigma, a = equations.split(sampling.likelihood_bread(self.inverse_information, scores))
-        sigma, rho = self.parameters.ancillary[0::2, None], self.parameters.ancillary[1::2, None]
-        of_sigma, of_rho = sigma * log_sigma, (1 - rho**2) * a
-        loading = np.zeros((layout.design.width, len(self.theta)))
-        loading[_positions(layout, outcome)] = outcome.from_shifted(beta)
-        loading[_curve_positions(layout)] = _TO_CURVES @ (of_sigma * rho + sigma * of_rho)
-        ancillary = np.stack([of_sigma, of_rho], axis=1).reshape(4, -1)
-        return Influence(sampling, scores, both(loading), [], [gamma, ancillary])
+        scores, loading = equations.influence(self.top, self.edf, data.assign({INSIDE: inside}), sampling)
+        sigma, rho = self.parameters.ancillary[0::2], self.parameters.ancillary[1::2]
+
+        def of_layout(rows: Array) -> Array:
+            beta = outcome.on_shifted(rows[:, _positions(layout, outcome)])
+            by_log = rows[:, _curve_positions(layout)] @ _TO_CURVES * sigma
+            return both(loading(beta=beta, log_sigma=by_log * rho, a=by_log * (1 - rho**2)))
+
+        ancillary = loading(log_sigma=np.eye(4)[:, 0::2] * sigma, a=np.eye(4)[:, 1::2] * (1 - rho**2))
+        gamma = LinearMap(lambda rows: loading(gamma=rows), equations.choice.width)
+        return Influence(sampling, scores, LinearMap(of_layout, layout.design.width), [], [gamma, ancillary])
 
 
 def _positions(layout: Layout, outcome: Design) -> Array:

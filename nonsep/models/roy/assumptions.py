@@ -14,7 +14,7 @@ from nonsep.errors import listing
 from nonsep.formula.terms import spline_term
 from nonsep.formula.tokens import Expr
 from nonsep.inference.quantity import Presentation, Quantity
-from nonsep.inference.uncertainty import REPORTED, Linearized, both
+from nonsep.inference.uncertainty import Linearized, both
 from nonsep.models.base import findings
 from nonsep.models.base.checks import Checks, Finding, Move, largest_move
 from nonsep.models.roy.checks import monotonicity
@@ -61,8 +61,7 @@ def _headline(fit: RoyFit) -> Quantity:
         return both(np.r_[fit.coefficient_values(parameters)[slopes], means @ parameters.gamma])
 
     def influence() -> Linearized:
-        loading = fit.influence.loading[REPORTED]
-        of_cost, own = fit.reported.every_loading(parameters, loading)[-1], fit.reported.loading(parameters, loading)
-        return Linearized(fit.sampling, {fit.influence.scores: both(np.vstack([own[slopes], means @ of_cost]))})
+        of_cost = np.eye(4)[3, :, None, None] * means
+        return fit.influence_of(np.concatenate([fit.reported.rows(parameters)[:, slopes], of_cost], axis=1))
 
     return fit.quantity(pd.Index([*fit.index[slopes], "mean cost"]), value, influence, Presentation("Headline"))

@@ -9,6 +9,7 @@ import numpy as np
 from nonsep._typing import Array
 from nonsep.models.base.fit import Label
 from nonsep.models.roy.estimator import RoyParameters, ThreeStages
+from nonsep.solvers.linalg import unit_rows
 from nonsep.stages.redundancy import Reported
 
 
@@ -37,19 +38,21 @@ class RoyCoefficients:
         gamma = parameters.gamma
         if self.exclude is not None:
             gamma[self.exclude] = 0
+        gamma[0] += gamma[parameters.references].sum()
         table = np.array([parameters.choice.coef, parameters.beta0, parameters.beta1, gamma])
         return np.where(parameters.lost, np.nan, table).ravel()[self.positions]
 
-    def loading(self, parameters: RoyParameters, loading: Array) -> Array:
-        """From the loading of `RoyParameters.vector` on the scores to that of the coefficients."""
-        return np.vstack(self.every_loading(parameters, loading))[self.positions]
+    def rows(self, parameters: RoyParameters) -> Array:
+        """The coefficients' multipliers of ζ, β₀, β₁ and (δ, γ), in the shape (4, coefficients, columns)."""
+        width = parameters.choice.design.width
+        rows = unit_rows(self.positions, 4 * width).reshape(-1, 4, width).swapaxes(0, 1)
+        rows[-1][:, parameters.references] = rows[-1][:, :1]
+        return rows
 
-    def every_loading(self, parameters: RoyParameters, loading: Array) -> list[Array]:
-        """Those of ζ, β₀, β₁ and (δ, γ), for all of the design's columns."""
-        _, zeta, beta0, beta1, delta, alpha = parameters.split(loading)
-        zeta = parameters.choice.design.from_shifted(zeta)
-        gamma = beta1 - beta0 + parameters.alpha * zeta + np.outer(parameters.choice.coef, alpha)
-        gamma[:1] += delta
-        if self.exclude is not None:
-            gamma[self.exclude] = 0
-        return [zeta, beta0, beta1, gamma]
+    def functional(self, parameters: RoyParameters, rows: Array) -> Array:
+        """From such rows to their derivatives in `RoyParameters.vector`."""
+        (zeta, beta0, beta1, gamma), choice = rows, parameters.choice
+        gamma = gamma * (np.arange(choice.design.width) != self.exclude)
+        link = np.zeros((len(zeta), len(choice.link.params)))
+        zeta = choice.design.on_shifted(zeta + parameters.alpha * gamma)
+        return np.column_stack([link, zeta, beta0 - gamma, beta1 + gamma, gamma[:, 0], gamma @ choice.coef])

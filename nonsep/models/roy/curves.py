@@ -12,7 +12,7 @@ from nonsep.data.dataset import Weights
 from nonsep.errors import check_choice
 from nonsep.formula.spec import DesignSpec
 from nonsep.inference.quantity import Presentation, Quantity
-from nonsep.inference.uncertainty import REPORTED, Linearized, both
+from nonsep.inference.uncertainty import Linearized, both
 from nonsep.models.base.points import beyond_data, default_points, read_numbers, regressors
 from nonsep.models.roy.estimator import RoyParameters
 from nonsep.models.roy.fit import RoyFit
@@ -47,8 +47,7 @@ def curve(fit: RoyFit, of: str, at: Any, equation: str) -> Quantity:
         return both(np.where(functional[:, parameters.lost].any(axis=1), np.nan, functional @ coef))
 
     def influence() -> Linearized:
-        loadings = fit.reported.every_loading(fit.parameters, fit.influence.loading[REPORTED])
-        return Linearized(fit.sampling, {fit.influence.scores: both(functional @ loadings[k + 1])})
+        return fit.influence_of(np.eye(4)[k + 1, :, None, None] * functional)
 
     outside, notes = beyond_data(frame, [frame.take(np.zeros(len(points), int), [of]).assign({of: points})])
     name, title = ("G", "Non-pecuniary cost") if k == 2 else (f"Earnings in sector {k}",) * 2

@@ -61,7 +61,7 @@ class TwoStepEarnings:
             raise IdentificationError(
                 "The cells are too few to estimate earnings net of selection. Give beta0= and beta1=."
             )
-        return [sector.beta(design.width) for sector in sectors]
+        return [sector.beta(design) for sector in sectors]
 
 
 class Options(NamedTuple):

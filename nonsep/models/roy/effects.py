@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -16,13 +15,14 @@ from nonsep.arguments import floats
 from nonsep.data.block import Block
 from nonsep.data.dataset import Dataset, Weights
 from nonsep.errors import Caution, DataError, IdentificationError, NonsepError, announce, check_between
-from nonsep.inference.influence import Means, numerical_jacobian
+from nonsep.inference.influence import Means
 from nonsep.inference.quantity import Presentation, Quantity
-from nonsep.inference.uncertainty import REPORTED, Linearized, both
+from nonsep.inference.uncertainty import Linearized, both
 from nonsep.models.base.points import read_numbers, read_shares, settings
 from nonsep.models.roy.estimator import RoyParameters
 from nonsep.models.roy.fit import RoyFit
-from nonsep.models.roy.returns import Counterfactual, Ratio, Returns
+from nonsep.models.roy.jacobians import jacobian
+from nonsep.models.roy.returns import ADVANTAGE, Averaged, Counterfactual, Ratio, Returns
 from nonsep.report.cells import percent
 from nonsep.report.exportable import TableFrame, table_frame
 from nonsep.solvers.kernel import weighted_quantiles
@@ -124,9 +124,7 @@ def mte(fit: RoyFit, u: Any = None, at: Any = None) -> Quantity:
         raise NonsepError("mte takes one row of covariates at a time.")
 
     def ratio(returns: Returns, block: Block) -> Ratio:
-        own = returns.parameters
-        gain = own.choice.design.combine(block.companion("at"), own.beta1 - own.beta0)
-        return Ratio(returns.quantile(1 - points)[:, None] + gain, np.ones(block.n))
+        return Ratio(returns.quantile(1 - points)[:, None] - block[ADVANTAGE], np.ones(block.n))
 
     shown = Presentation(
         "MTE",
@@ -135,7 +133,7 @@ def mte(fit: RoyFit, u: Any = None, at: Any = None) -> Quantity:
         flagged=np.repeat(places.beyond, len(points)),
         data=fit.data.collect(fit.parameters.choice.score),
     )
-    returns = replace(returns, data=returns.data.beside("at", fit.stage.spec.dataset(frame)))
+    returns = Returns.of(fit.parameters, fit.data.beside("at", fit.stage.spec.dataset(frame)), "at")
     return _averaged(fit, returns, ratio, shown, pd.Index(points, name="u"))
 
 
@@ -149,7 +147,7 @@ def _returns(fit: RoyFit, data: Dataset | None = None) -> Returns:
 def _averaged(
     fit: RoyFit,
     returns: Returns,
-    ratio: Callable[[Returns, Block], Ratio],
+    ratio: Averaged,
     shown: Presentation,
     index: pd.Index | None = None,
 ) -> Quantity:
@@ -161,20 +159,16 @@ def _averaged(
             return both(values)
         if parameters.alpha >= 0:
             return both(np.full(len(values), np.nan))
-        return both(Returns.of(parameters, returns.data.reweighted(weights)).average(ratio)[0])
+        return both(Returns.of(parameters, returns.data.reweighted(weights), returns.at).average(ratio)[0])
 
     def influence() -> Linearized:
-        few, vector = returns.representatives(), fit.parameters.vector
-
         def deviations(block: Block) -> Array:
             numerators, denominator = ratio(returns, block)
             scaled: Array = (numerators - values[:, None] * denominator) / total
             return scaled
 
-        cov = fit.influence.of(np.eye(len(vector))).cov(REPORTED)
-        jacobian = numerical_jacobian(lambda at: Returns.of(fit.parameters.at(at), few).average(ratio)[0], vector, cov)
         of_means = fit.influence.of_means(returns.data, Means(deviations), np.eye(len(values)))
-        return fit.influence.of(jacobian).plus(of_means)
+        return fit.influence.of(jacobian(returns, ratio, deviations, fit.influence)).plus(of_means)
 
     return fit.quantity(pd.RangeIndex(len(values)) if index is None else index, value, influence, shown, reweight=True)
 

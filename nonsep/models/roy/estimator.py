@@ -11,7 +11,7 @@ from scipy import special
 from nonsep._typing import Array
 from nonsep.data.block import OUTCOME, TREATED, Block
 from nonsep.data.dataset import Dataset
-from nonsep.models.roy.sectors import PROBIT_INDEX, Sector
+from nonsep.models.roy.sectors import PROBIT_INDEX, Sector, first_levels
 from nonsep.models.roy.third_stage import ThirdStage
 from nonsep.solvers.choice.outline import ProbitScale, index_probit
 from nonsep.solvers.choice.parametric import Choice
@@ -39,6 +39,11 @@ class RoyParameters:
         gamma = self.beta1 - self.beta0 + self.alpha * self.choice.coef
         gamma[0] += self.delta
         return np.asarray(gamma)
+
+    @property
+    def references(self) -> Array:
+        """The first level of each set of absorbed effects. G's reported intercept is at those."""
+        return first_levels(self.choice.design)
 
     @property
     def vector(self) -> Array:
@@ -104,7 +109,9 @@ class ThreeStages:
         data = data.assign({PROBIT_INDEX: scale(index)})
         orders = [own.order for own in original.sectors] if original and data.holds_tuning else [spec.order] * 2
         sector0, sector1 = (Sector.of(k, design, terms, data, orders[k]) for k, terms in enumerate(spec.terms))
-        beta0, beta1 = sector0.beta(design.width), sector1.beta(design.width)
+        for sector in (sector0, sector1):
+            sector.check_effects(design, data)
+        beta0, beta1 = sector0.beta(design), sector1.beta(design)
 
         def epsilon(block: Block) -> Array:
             return block[OUTCOME] - np.where(block[TREATED], design.predict(block, beta1), design.predict(block, beta0))
@@ -116,7 +123,7 @@ class ThreeStages:
             data.collect(epsilon), treated, index, probit, data.weights, spec.bandwidth, spec.trim, alpha
         )
         earnings = Earnings(choice, scale, (sector0, sector1))
-        lost = _lost(earnings, original) if original else np.zeros(design.width, dtype=bool)
+        lost = _lost(earnings, original, data) if original else np.zeros(design.width, dtype=bool)
         return cls(spec, RoyParameters(choice, beta0, beta1, third.delta, third.alpha, lost, earnings), third)
 
 
@@ -124,10 +131,15 @@ def refit(spec: RoySpecification, original: Earnings, data: Dataset) -> RoyParam
     return ThreeStages.of(spec, data, spec.choice.refit(data).choice, original).parameters
 
 
-def _lost(resample: Earnings, original: Earnings) -> Array:
+def _lost(resample: Earnings, original: Earnings, data: Dataset) -> Array:
     """The columns whose coefficients the sample identifies and a resample does not."""
+    design = resample.choice.design
     lost = np.asarray(resample.choice.null.any(axis=1))
     for sector, before in zip(resample.sectors, original.sectors, strict=True):
-        if (before.fit.used[before.positions] & ~sector.fit.used[sector.positions]).any():
+        if (before.used & ~sector.used).any():
             lost[np.r_[0, sector.sources]] |= sector.fit.solution.null[np.r_[0, sector.positions]].any(axis=1)
+    if design.has_absorbed:  # several sets always leave a direction free, so only a level without rows counts
+        totals = data.sum(lambda block: design.total(block, block.weights), design.block_size)
+        lost[design.absorbed_start :] = totals[design.absorbed_start :] == 0
+        lost[0] |= lost[first_levels(design)].any()
     return lost

@@ -17,12 +17,13 @@ from nonsep.errors import Caution
 from nonsep.inference.influence import Influence
 from nonsep.inference.quantity import Presentation, Quantity
 from nonsep.inference.resampling import Job, PairsJob, Resampler
-from nonsep.inference.uncertainty import REPORTED, Linearized, both
+from nonsep.inference.uncertainty import Linearized, both
 from nonsep.models.base.fit import Equation, Label
 from nonsep.models.roy.coefficients import RoyCoefficients
 from nonsep.models.roy.estimator import RoyParameters, ThreeStages, refit
 from nonsep.models.roy.influence import influence
 from nonsep.models.selection.fit import Remedy, SelectionFit, treated_in
+from nonsep.solvers.linalg import unit_rows
 from nonsep.terms.design import Design
 
 
@@ -49,8 +50,11 @@ class RoyFit(SelectionFit[RoyParameters]):
         return self.reported.values(parameters)
 
     def coefficient_influence(self) -> Linearized:
-        loading = self.reported.loading(self.parameters, self.influence.loading[REPORTED])
-        return Linearized(self.sampling, {self.influence.scores: both(loading)})
+        return self.influence_of(self.reported.rows(self.parameters))
+
+    def influence_of(self, rows: Array) -> Linearized:
+        """That of multiples of ζ, β₀, β₁ and (δ, γ), in the shape (4, estimates, columns)."""
+        return self.influence.of(self.reported.functional(self.parameters, rows))
 
     def job(self, resampler: Resampler) -> Job[RoyParameters]:
         estimator = partial(refit, self.stages.specification, self.stages.earnings)
@@ -107,7 +111,7 @@ class RoyFit(SelectionFit[RoyParameters]):
         return parameters.earnings.with_probit_index(data).collect(parameters.earnings.fitted)
 
     def undetermined(self, parameters: RoyParameters) -> list[tuple[Design, Array]]:
-        return [(parameters.choice.design, np.eye(len(parameters.lost))[:, parameters.lost])]
+        return [(parameters.choice.design, unit_rows(np.flatnonzero(parameters.lost), len(parameters.lost)).T)]
 
     def prediction_influence(self, block: Block) -> Linearized:
         """Through each sector's coefficients, and through the row's own index."""

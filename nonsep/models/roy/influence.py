@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from nonsep._typing import Array
+from nonsep._typing import Array, Matrix
 from nonsep.data.block import OUTCOME, TREATED, Block
 from nonsep.data.dataset import Dataset
 from nonsep.data.statistics import Sum
-from nonsep.inference.influence import Influence
+from nonsep.inference.influence import Influence, LinearMap
 from nonsep.inference.sampling import Sampling
 from nonsep.inference.scores import Piece, Scores
 from nonsep.inference.uncertainty import both
@@ -25,7 +26,7 @@ _INSTRUMENTS, _XI, _SHARE, _REACH = "<instruments>", "<xi>", "<q>", "<reach>"
 class _Jacobians(NamedTuple):
     """Derivatives of each stage's weighted moments in the parameters of the stages before it."""
 
-    fitted_by_zeta: list[Array]  # of each sector's X′W · fitted values
+    fitted_by_zeta: list[Matrix]  # of each sector's X′W · fitted values
     third_by_zeta: Array
     third_by_beta: list[Array]
 
@@ -40,10 +41,11 @@ class _SectorScores:
     edf: float
 
     @classmethod
-    def of(cls, sector: Sector, data: Dataset) -> _SectorScores:
+    def of(cls, sector: Sector, data: Dataset, sampling: Sampling) -> _SectorScores:
         own = data.where(sector.member)
         variance = own.mean(lambda block: (block[OUTCOME] - sector.fitted(block)) ** 2)
-        return cls(sector, float(np.sqrt(variance)), sector.fit.edf * data.n / own.n_used)
+        edf = sector.fit.edf - sampling.nested_levels(sector.design)
+        return cls(sector, float(np.sqrt(variance)), edf * data.n / own.n_used)
 
     def piece(self, block: Block) -> Piece:
         design, member = self.sector.design, self.sector.member(block)
@@ -58,13 +60,14 @@ def influence(stages: ThreeStages, data: Dataset, sampling: Sampling) -> Influen
     data = stages.earnings.with_probit_index(data).assign(
         {_INSTRUMENTS: third.instruments, _XI: third.residual, _SHARE: third.share, _REACH: third.reach(data.weights)}
     )
-    second = [_SectorScores.of(sector, data) for sector in sectors]
+    second = [_SectorScores.of(sector, data, sampling) for sector in sectors]
+    (first,) = equation.influence(data, sampling).steps
     alpha, index_scale = parameters.alpha, stages.earnings.scale.slope
 
     def pieces(block: Block) -> list[Piece]:
         moments = block[_INSTRUMENTS] * block[_XI] + alpha * block[_REACH] * (block[TREATED] - block[_SHARE])
         return [
-            equation.piece(block),
+            first.piece(block),
             *(block.remember(own.piece) for own in second),
             Piece(Regressors(moments), edf=3),
         ]
@@ -83,25 +86,38 @@ def influence(stages: ThreeStages, data: Dataset, sampling: Sampling) -> Influen
             [-x.total(own.T).T - np.outer(own.sum(axis=1), design.shift) for own in selected],
         )
 
-    scores = Scores(data, pieces, design.block_size)
-    meat, by = sampling.meat_with(scores, Sum(jacobians))
+    scores = Scores(data, pieces, design.block_size, design.has_absorbed)
+    by = data.sum(jacobians, design.block_size) if scores.is_wide else sampling.meat_with(scores, Sum(jacobians))[1]
+    links, widths = len(choice.link.params), [choice.size, *(sector.design.width for sector in sectors)]
 
-    # Each name below is a loading: a matrix that maps the sums of the scores to an estimation error.
-    widths = np.cumsum([choice.size, *(sector.design.width for sector in sectors)])
-    own_choice, *own_sectors, own_moments = np.split(np.eye(len(meat)), widths)
-    of_choice = equation.influence(data, sampling).step_loadings[0] @ own_choice
-    zeta, betas = of_choice[len(choice.link.params) :], np.zeros((2, design.width, len(meat)))
-    moments = own_moments + by.third_by_zeta @ zeta
-    of_sectors = []
-    for k, sector in enumerate(sectors):
-        of_sectors.append(sector.fit.reported.bread @ (own_sectors[k] - by.fitted_by_zeta[k] @ zeta))
-        betas[k, sector.sources] = of_sectors[k][sector.positions]
-        moments += by.third_by_beta[k] @ betas[k]
-    if (j := stages.specification.exclude) is None:
-        of_delta, of_alpha = np.linalg.solve(third.cross, moments)
-    else:
-        of_alpha = (betas[0, j] - betas[1, j] - alpha * zeta[j]) / choice.coef[j]
-        of_delta = (moments[0] - third.cross[0, 1] * of_alpha) / third.cross[0, 0]
-    return Influence(
-        sampling, scores, both(np.vstack([of_choice, *betas, of_delta, of_alpha])), [], [of_choice, *of_sectors]
-    )
+    # A loading maps the sums of the scores to an estimation error. Those of some functions are found from the last
+    # stage back, and each name below is their derivative in that stage's estimates or moments.
+    def through_steps(of_steps: list[Array], of_moments: Array) -> Array:
+        of_choice, own = of_steps[0].copy(), []
+        of_choice[:, links:] += of_moments @ by.third_by_zeta
+        for sector, of_sector, by_zeta in zip(sectors, of_steps[1:], by.fitted_by_zeta, strict=True):
+            own.append(of_sector @ sector.fit.reported.bread)
+            of_choice[:, links:] -= own[-1] @ by_zeta
+        return np.hstack([of_choice @ first.bread, *own, of_moments])
+
+    def of_vector(functional: Array) -> Array:
+        link, zeta, *betas, delta, of_alpha = (part.T.copy() for part in parameters.split(functional.T))
+        if (j := stages.specification.exclude) is None:
+            of_moments = np.linalg.solve(third.cross.T, np.hstack([delta, of_alpha]).T).T
+        else:  # α = (β₀ − β₁)/ζ in that column
+            of_moments = delta / third.cross[0, 0]
+            by_gap = (of_alpha - of_moments * third.cross[0, 1])[:, 0] / choice.coef[j]
+            for part, slope in zip((*betas, zeta), (1, -1, -alpha), strict=True):
+                part[:, j] += slope * by_gap
+        of_sectors = [np.zeros((len(functional), width)) for width in widths[1:]]
+        for sector, own, beta, by_beta in zip(sectors, of_sectors, betas, by.third_by_beta, strict=True):
+            own[:, sector.positions] = (beta + of_moments @ by_beta)[:, sector.sources]
+        return both(through_steps([np.hstack([link, zeta]), *of_sectors], of_moments))
+
+    def of_step(number: int, functional: Array) -> Array:
+        of_steps = [np.zeros((len(functional), width)) for width in widths]
+        of_steps[number] = functional
+        return through_steps(of_steps, np.zeros((len(functional), len(third.cross))))
+
+    of_steps = [LinearMap(partial(of_step, number), width) for number, width in enumerate(widths)]
+    return Influence(sampling, scores, LinearMap(of_vector, len(parameters.vector)), [], of_steps)

@@ -243,7 +243,7 @@ class ExtendedRoy(SelectionModel):
 
     def _prepare(self) -> None:
         super()._prepare()
-        self._vocabulary = self._vocabulary.with_dummies().uncentred()
+        self._vocabulary = self._vocabulary.with_few_dummies().uncentred()
         terms, effects = self._parsed.terms, self._parsed.effects
         self._refuse_sp(self._parsed.all_terms, "splines in ExtendedRoy are unpenalized")
         size = int(np.clip(SPLINE_RATE * self._sample.n**0.2, REGRESSION_SPLINE, MOST_KNOTS))
@@ -314,8 +314,7 @@ class ExtendedRoy(SelectionModel):
             if term.is_spline and term.inputs & inputs:
                 raise NonsepError(f"{exclude} cannot be excluded from G, which has {term.name}. Exclude a linear term.")
         check_choice("covariate of earnings to exclude", exclude, positions)
-        j, probit = positions[exclude], stage.equation.parametric
-        if abs(probit.choice.coef[j]) < 2 * np.sqrt(probit.bread[j, j]):
+        if stage.equation.parametric.z(j := positions[exclude]) < 2:
             raise IdentificationError(
                 f"{exclude} has no clear effect on the choice, so excluding it from G cannot identify α. Exclude "
                 "a covariate that has."
@@ -334,7 +333,8 @@ class ExtendedRoy(SelectionModel):
     def _check_sectors(self, stage: ChoiceStage, stages: ThreeStages) -> None:
         labels = {i: label for label, i in self._spec.positions(stage.equation.design).items()}
         for k, sector in enumerate(stages.earnings.sectors):
-            differs = sector.fit.used[sector.positions] != stage.equation.linear.used[sector.sources]
+            is_absorbed = sector.sources >= stage.equation.design.absorbed_start
+            differs = sector.used != (stage.equation.linear.used[sector.sources] | is_absorbed)
             if differs.any():
                 names = dict.fromkeys(labels.get(i, "a fixed effect") for i in sector.sources[differs])
                 raise IdentificationError(

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -31,6 +31,9 @@ class Ratio(NamedTuple):
     denominator: Array
 
 
+Averaged: TypeAlias = "Callable[[Returns, Block], Ratio]"
+
+
 class Counterfactual(NamedTuple):
     """G as a number, as the name of each person's in the data, or None for their own; and a gain in earnings."""
 
@@ -43,23 +46,33 @@ class Returns:
     """F_η(T + G) = P(D = 0 | X) identifies F_η over the range of T + G, and bounds it beyond.
 
     `eta` is an even grid over that range, and `cdf` is F_η on it, rearranged to increase. `data` hold `THRESHOLD`
-    and `ADVANTAGE`.
+    and `ADVANTAGE`. The latter is at the covariates of the companion `at`, if that is given.
     """
 
     parameters: RoyParameters
     data: Dataset
     eta: Array
     cdf: Array
+    at: str | None = None
 
     @classmethod
-    def of(cls, parameters: RoyParameters, data: Dataset) -> Returns:
+    def of(cls, parameters: RoyParameters, data: Dataset, at: str | None = None) -> Returns:
+        choice, beta = parameters.choice, parameters.beta0 - parameters.beta1
+        advantage = data.collect(lambda block: choice.design.predict(block.companion(at) if at else block, beta))
+        return replace(cls.on(parameters, data, data.collect(choice.index), advantage), at=at)
+
+    @classmethod
+    def on(cls, parameters: RoyParameters, data: Dataset, index: Array, advantage: Array) -> Returns:
         choice, delta, alpha = parameters.choice, parameters.delta, parameters.alpha
-        threshold = delta + alpha * data.collect(choice.index)
-        advantage = choice.design.fitted(data, parameters.beta0 - parameters.beta1)
+        threshold = delta + alpha * index
         seen = threshold[data.weights > 0]
         eta = np.linspace(seen.min(), seen.max(), POINTS)
         cdf = np.sort(1 - choice.link((eta - delta) / alpha))
         return cls(parameters, data.assign({THRESHOLD: threshold, ADVANTAGE: advantage}), eta, cdf)
+
+    def covariates(self, block: Block) -> Block:
+        """Those behind its rows' advantages."""
+        return block.companion(self.at) if self.at else block
 
     @property
     def range(self) -> tuple[float, float]:
@@ -126,7 +139,7 @@ class Returns:
         )
         return Ratio(np.array([lower, upper]), 1 - untreated)
 
-    def average(self, ratio: Callable[[Returns, Block], Ratio]) -> tuple[Array, float]:
+    def average(self, ratio: Averaged) -> tuple[Array, float]:
         """The weighted sums of the numerators over that of the denominator, and the latter."""
 
         def sums(block: Block) -> tuple[Array, float]:

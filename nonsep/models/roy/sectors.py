@@ -11,15 +11,22 @@ import numpy as np
 from nonsep._typing import Array
 from nonsep.data.block import TREATED, Block
 from nonsep.data.dataset import Dataset
+from nonsep.errors import IdentificationError
 from nonsep.solvers.choice.links import log_cdf_and_mills
 from nonsep.solvers.fit import PenalizedFit
 from nonsep.stages.newey import ORDERS, best_order
+from nonsep.stages.redundancy import determined_rows
 from nonsep.terms.bases import legendre
 from nonsep.terms.design import Design
 from nonsep.terms.factors import Expansion
 from nonsep.terms.term import Smooth, Term
 
 PROBIT_INDEX = "<probit index>"  # z, such that P(D = 1) is near Φ(z)
+
+
+def first_levels(design: Design) -> Array:
+    """The column of each absorbed term's first level."""
+    return np.array([span.start for t, span in zip(design.terms, design.slices, strict=True) if t.is_absorbed], int)
 
 
 def is_member(sector: int, block: Block) -> Array:
@@ -77,11 +84,33 @@ class Sector:
         positions = design.positions(range(1, len(terms) + 1))
         return cls(design, fit, order, mills, choice.positions(terms), positions)
 
-    def beta(self, width: int) -> Array:
-        """Its slopes, at the positions of the choice design, with zeros for what this sector leaves out."""
-        beta = np.zeros(width)
+    def beta(self, choice: Design) -> Array:
+        """Its slopes, at the positions of the choice design, with zeros for what this sector leaves out.
+
+        Absorbed effects are measured from their first level, as dummies would be.
+        """
+        beta = np.zeros(choice.width)
         beta[self.sources] = self.fit.coef[self.positions]
+        for term, span in zip(choice.terms, choice.slices, strict=True):
+            beta[span] -= beta[span.start] if term.is_absorbed else 0
         return beta
+
+    @property
+    def used(self) -> Array:
+        """Which of its covariates were not dropped. Absorbed effects never are."""
+        return np.asarray(self.fit.used[self.positions] | (self.positions >= self.design.absorbed_start))
+
+    def check_effects(self, choice: Design, data: Dataset) -> None:
+        """Its absorbed effects must be determined for the other sector's people too."""
+        if not (effects := self.fit.moments.effects):
+            return
+        null = np.zeros((choice.width, effects.null.shape[1]))
+        null[self.sources] = effects.null[self.positions]
+        if not determined_rows(choice, null, data)[data.weights > 0].all():
+            raise IdentificationError(
+                f"The fixed effects are not identified for everyone: within sector {self.mills.sector}, some of "
+                "their levels are not connected to the rest. Remove a set, or merge rare levels."
+            )
 
     def member(self, block: Block) -> Array:
         return is_member(self.mills.sector, block)

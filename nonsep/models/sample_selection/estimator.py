@@ -12,14 +12,15 @@ from nonsep._typing import Array
 from nonsep.data.block import OUTCOME, TREATED, Block
 from nonsep.data.dataset import Dataset
 from nonsep.errors import IdentificationError
-from nonsep.inference.influence import Influence, Step, linearize
+from nonsep.inference.influence import Influence, LinearMap, Step, linearize
 from nonsep.inference.sampling import Sampling
 from nonsep.inference.scores import Piece
 from nonsep.inference.uncertainty import both
 from nonsep.solvers.choice.links import LEAST_PROBABILITY, normal_density
-from nonsep.solvers.choice.parametric import Choice
+from nonsep.solvers.choice.parametric import Choice, ChoiceEstimate
 from nonsep.solvers.fit import PenalizedFit, Solution
 from nonsep.solvers.least_squares import regress
+from nonsep.solvers.newton import Maximum
 from nonsep.stages.choice import ChoiceEquation
 from nonsep.stages.clusters import regress_by_cluster
 from nonsep.stages.newey import ORDERS, best_order
@@ -164,57 +165,64 @@ class Normal:
     pilot: TwoStep
     parameters: SelectionParameters
     equations: SwitchingEquations
-    theta: Array
-    inverse_information: Array
-    llf: float
+    top: Maximum
     edf: float
     others: list[tuple[float, float]]
 
     @classmethod
-    def of(cls, pilot: TwoStep, data: Dataset, choice_directions: Array, rho: float | None) -> Normal:
+    def of(cls, pilot: TwoStep, data: Dataset, probit: ChoiceEstimate, rho: float | None) -> Normal:
         """From the value `rho`, or else the highest of the maxima that several starts reach."""
         choice, covariates = pilot.parameters.choice, range(len(pilot.design.terms) - 1)
         outcome = Design.centred(pilot.design.terms[:-1], data)
         equations, positions = SwitchingEquations(choice.design, outcome), _positions(pilot.design, outcome)
         treated_arm = np.eye(4)[:, [1, 3]]
-        directions = block_diag(choice_directions, pilot.fit.unpenalized(covariates)[positions], treated_arm)
+        directions = block_diag(probit.directions, pilot.fit.unpenalized(covariates)[positions], treated_arm)
         sigma, implied = pilot.implied(data)
         common = np.r_[
-            choice.design.to_shifted(choice.coef), outcome.to_shifted(pilot.fit.coef[positions]), 0, np.log(sigma), 0
+            choice.design.to_shifted(choice.coef - choice.design.offsets),
+            outcome.to_shifted(pilot.fit.coef[positions]),
+            0,
+            np.log(sigma),
+            0,
         ]
         starts = [float(np.clip(implied, -0.9, 0.9)), *STARTS] if rho is None else [rho]
         top, *lower = equations.maxima(
-            data.derive(INSIDE, TREATED), directions, [np.r_[common, np.arctanh(r)] for r in starts], 1
+            data.derive(INSIDE, TREATED), directions, [np.r_[common, np.arctanh(r)] for r in starts]
         )
 
-        gamma, beta, log_sigma, a = equations.split(theta := directions @ top.at)
+        gamma, beta, log_sigma, a = equations.split(top.at)
         ancillary, coef = np.array([np.exp(log_sigma[1]), np.tanh(a[1])]), np.zeros(pilot.design.width)
         coef[positions], coef[pilot.mills_position] = outcome.from_shifted(beta), ancillary.prod()
         choice = replace(choice, coef=choice.design.from_shifted(gamma) + choice.design.offsets)
         parameters = SelectionParameters(choice, Solution(coef, coef, pilot.fit.solution.null), ancillary)
         others = [(float(np.tanh(own.at[-1])), own.value) for own in lower]
-        inverse = directions @ top.inverse_information @ directions.T
-        return cls(pilot, parameters, equations, theta, inverse, top.value, len(top.at), others)
+        edf = directions.shape[1] + probit.absorbed + pilot.fit.moments.absorbed
+        return cls(pilot, parameters, equations, top, edf, others)
+
+    @property
+    def llf(self) -> float:
+        return self.top.value
 
     def refit(self, data: Dataset) -> SelectionParameters:
         """A draw stays by the sample's own maximum."""
         probit = self.pilot.equation.refit(data)
         data = with_score(data, probit.choice)
-        return Normal.of(
-            self.pilot.again(data, probit.choice), data, probit.directions, self.parameters.ancillary[1]
-        ).parameters
+        return Normal.of(self.pilot.again(data, probit.choice), data, probit, self.parameters.ancillary[1]).parameters
 
     def influence(self, data: Dataset, sampling: Sampling) -> Influence:
         """Its step loadings are those of the choice equation and of σ and ρ."""
         equations, design = self.equations, self.pilot.design
-        scores = equations.scores(self.theta, data.derive(INSIDE, TREATED), self.edf)
-        gamma, beta, log_sigma, a = equations.split(sampling.likelihood_bread(self.inverse_information, scores))
+        scores, loading = equations.influence(self.top, self.edf, data.derive(INSIDE, TREATED), sampling)
         sigma, rho = self.parameters.ancillary
-        of_sigma, of_rho = sigma * log_sigma[1], (1 - rho**2) * a[1]
-        loading = np.zeros((design.width, len(self.theta)))
-        loading[_positions(design, equations.outcome)] = equations.outcome.from_shifted(beta)
-        loading[self.pilot.mills_position] = of_sigma * rho + sigma * of_rho
-        return Influence(sampling, scores, both(loading), [], [gamma, np.array([of_sigma, of_rho])])
+
+        def of_outcome(rows: Array) -> Array:
+            beta = equations.outcome.on_shifted(rows[:, _positions(design, equations.outcome)])
+            by_log = np.outer(rows[:, self.pilot.mills_position], [0, sigma])
+            return both(loading(beta=beta, log_sigma=by_log * rho, a=by_log * (1 - rho**2)))
+
+        ancillary = loading(log_sigma=np.array([[0, sigma], [0, 0]]), a=np.array([[0, 0], [0, 1 - rho**2]]))
+        gamma = LinearMap(lambda rows: loading(gamma=rows), equations.choice.width)
+        return Influence(sampling, scores, LinearMap(of_outcome, design.width), [], [gamma, ancillary])
 
 
 def _positions(design: Design, outcome: Design) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nonsep._typing import Array
-from nonsep.data.block import OUTCOME, Block
+from nonsep.data.block import OUTCOME, TREATED, Block
 from nonsep.data.dataset import Dataset
 from nonsep.data.frame import Frame
 from nonsep.errors import announce
@@ -19,7 +19,7 @@ from nonsep.inference.influence import Influence
 from nonsep.inference.resampling import Job, PairsJob, Resampler
 from nonsep.inference.uncertainty import REPORTED, Linearized, both
 from nonsep.models.base.fit import Equation, Label
-from nonsep.models.sample_selection.estimator import SCORE, Normal, SelectionParameters, TwoStep, with_score
+from nonsep.models.sample_selection.estimator import SCORE, Normal, SelectionParameters, TwoStep
 from nonsep.models.selection.fit import ChoiceFit, Remedy, SelectionFit
 from nonsep.solvers.linalg import unit_rows
 from nonsep.stages.redundancy import Reported, empty_cell_notes, extrapolation_notes
@@ -145,13 +145,18 @@ class SampleSelectionFit(SelectionFit[SelectionParameters]):
         return self.spec.inputs | self.stage.spec.inputs
 
     def new_data(self, frame: Frame) -> Dataset:
-        data = with_score(self.spec.dataset(frame).assign(self.stage.spec.arrays(frame)), self.parameters.choice)
+        data = self._scored(self.spec.dataset(frame).assign(self.stage.spec.arrays(frame)), self.parameters)
         own = self.two_step
         announce(extrapolation_notes(self.spec, data) + empty_cell_notes(own.design, own.fit.solution, data))
         return data
 
     def predicted(self, parameters: SelectionParameters, data: Dataset) -> Array:
-        return self.two_step.design.fitted(with_score(data, parameters.choice), parameters.outcome.coef)
+        return self.two_step.design.fitted(self._scored(data, parameters), parameters.outcome.coef)
+
+    def _scored(self, data: Dataset, parameters: SelectionParameters) -> Dataset:
+        """Below the scores of those who chose, a series would run wild. There it is held at its last value."""
+        least = self.data.where(TREATED).extent(SCORE)[0] if self.two_step.order else -np.inf
+        return data.derive(SCORE, lambda block: np.maximum(parameters.choice.score(block), least))
 
     def unselected(self, data: Dataset) -> Array:
         """The mean outcome, were everyone's seen."""

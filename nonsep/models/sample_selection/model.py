@@ -133,7 +133,7 @@ class SampleSelection(SelectionModel):
         """Bases have the given `sizes`, or with None, grow as the data ask."""
         is_normal = options.method == "normal"
         vocabulary = (
-            self._vocabulary.with_dummies() if is_normal or options.choice in SINGLE_INDEX else self._vocabulary
+            self._vocabulary.with_few_dummies() if is_normal or options.choice in SINGLE_INDEX else self._vocabulary
         )
         data, stage, excluded = self._choice_stage(vocabulary, options.choice, sampling)
         test = stage.strength(excluded, data, sampling) if excluded else None
@@ -166,7 +166,7 @@ class SampleSelection(SelectionModel):
         )
         estimator: TwoStep | Normal = two_step
         if is_normal:
-            estimator = Normal.of(two_step, data, stage.equation.fit.directions, options.rho)
+            estimator = Normal.of(two_step, data, stage.equation.fit, options.rho)
             data, notes = with_score(data, estimator.parameters.choice), [*notes, *_likelihood_notes(estimator)]
         return SampleSelectionFit(
             vocabulary=vocabulary,

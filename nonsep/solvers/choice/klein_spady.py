@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from nonsep._typing import Array
+from nonsep._typing import Array, Matrix
 from nonsep.data.block import TREATED, Block, Store
 from nonsep.data.dataset import Dataset
 from nonsep.data.statistics import BLOCK, Collect, Sum
 from nonsep.errors import ConvergenceError
 from nonsep.solvers.kernel import convolve, gaussian
+from nonsep.solvers.newton import SEARCH
 from nonsep.terms.design import Design
 
 CELLS = 3  # grid cells to a bandwidth
 FARTHEST = 10_000  # cells from the centre; outliers beyond it share the last cell
 PRIOR = 0.02  # pseudo-observations of each choice beside every row, so that no probability is 0 or 1
 STRETCH = 0.3  # the usual standard error of the log bandwidth
-SEARCH: Any = {"gtol": 1e-5, "ftol": 1e-14, "maxiter": 500, "maxcor": 30}  # in units of standard errors
 MOST_BINNED_AHEAD = 50_000  # rows
 
 # Quadratic B-spline binning makes the likelihood differentiable. It adds a variance of 1/4 at each end.
@@ -121,7 +121,7 @@ def log_likelihood(index: Array, treated: Array, weights: Array) -> tuple[float,
     return value, gradient
 
 
-def klein_spady(design: Design, data: Dataset, start: Array, axes: Array, pilot: float) -> tuple[Array, float, float]:
+def klein_spady(design: Design, data: Dataset, start: Array, axes: Matrix, pilot: float) -> tuple[Array, float, float]:
     """Coefficients of the shifted columns, bandwidth and likelihood, chosen jointly.
 
     The coefficients move from `start` along `axes`, each about one standard error long. The bandwidth is from one

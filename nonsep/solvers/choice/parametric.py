@@ -78,6 +78,10 @@ class ChoiceEstimate:
     def count(self) -> int:
         return int(self.directions.shape[1]) + self.absorbed
 
+    def z(self, column: int) -> float:
+        """The size of a parametric fit's coefficient, in classical standard errors."""
+        return float(abs(self.choice.coef[column]) / np.sqrt(self.bread.diagonal()[column]))
+
 
 def separated(estimate: ChoiceEstimate, linear: PenalizedFit) -> Array:
     """Which coefficients ran off to infinity: there the likelihood is flat, and nothing like least squares."""

@@ -2,79 +2,64 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from nonsep._typing import Array, Matrix
-from nonsep.data.block import TREATED, Block
+from nonsep.data.block import TREATED
 from nonsep.data.dataset import Dataset
 from nonsep.errors import ConvergenceError
-from nonsep.solvers.absorption import Bread
+from nonsep.solvers.absorption import Root
+from nonsep.solvers.choice.joint import AbsorbedJoint, Joint
 from nonsep.solvers.choice.klein_spady import klein_spady
 from nonsep.solvers.choice.links import Link, SplineProbit
-from nonsep.solvers.choice.outline import Outline, ProbitScale, bernoulli, fit_spline_link, mixture_starts
-from nonsep.solvers.choice.parametric import CONVERGED, Choice, ChoiceEstimate
-from nonsep.solvers.newton import Likelihood, Maximum, maximise, polish
+from nonsep.solvers.choice.outline import Outline, ProbitScale, fit_spline_link, mixture_starts
+from nonsep.solvers.choice.parametric import ChoiceEstimate
+from nonsep.solvers.linalg import unit_rows
 from nonsep.terms.design import Design
-from nonsep.tolerances import ROUNDING
 
-CHEAP = 20_000  # rows, up to which a crawl costs little
 LEAST_EIGENVALUE = 1e-11  # of the coefficients' correlations, below which the normalisation fixes a direction
 
 
 @dataclass(frozen=True, eq=False)
-class Joint:
-    """The likelihood of a link's parameters and of moves from `coef`, of the shifted columns, along `axes`."""
+class Normalised:
+    """The probit's coefficients with one at ±1, the axes that they can move along, and the probit in that index.
+
+    The index keeps a mean of zero as the coefficients move, so that its location is the link's alone.
+    """
 
     design: Design
-    data: Dataset
-    link: Link
     coef: Array
-    axes: Array
+    axes: Matrix
+    scale: ProbitScale
+    free: Array  # the probit's directions, less that of the coefficient which is fixed
+    means: Array
 
-    @property
-    def start(self) -> Array:
-        return np.concatenate([self.link.params, np.zeros(self.axes.shape[1])])
+    @classmethod
+    def of(cls, data: Dataset, probit: ChoiceEstimate, fixed: int) -> Normalised:
+        design = probit.choice.design
+        raw = design.to_shifted(probit.choice.coef)
+        totals = data.sum(lambda block: design.regressors(block).total(block.weights), design.block_size)
+        means = totals / data.weights.sum()
+        scale = ProbitScale(float(means @ raw), float(abs(raw[fixed])))
+        coef = np.r_[raw[0] - scale.intercept, raw[1:]] / scale.slope
+        axes: Matrix
+        if design.has_absorbed:
+            intercept, own = unit_rows(np.array([0, fixed]), design.width)
+            axes = Root.of(probit.bread, 1 / scale.slope).without(coef, own).without(intercept, means)
+        else:
+            axes = _principal_axes(probit.bread, coef, fixed) / scale.slope
+            axes[0] = -means @ axes
+        return cls(design, coef, axes, scale, probit.directions[:, probit.directions[fixed] == 0], means)
 
-    @cached_property
-    def directions(self) -> Array:
-        return block_diag(np.eye(len(self.link.params)), self.axes)
+    def joint(self, data: Dataset, link: Link, coef: Array) -> Joint:
+        if self.design.has_absorbed:
+            return AbsorbedJoint(self.design, data, link, coef, self.free, self.means)
+        return Joint(self.design, data, link, coef, self.axes)
 
-    def moved(self, theta: Array) -> Joint:
-        params, moves = np.split(theta, [len(self.link.params)])
-        return replace(self, link=replace(self.link, params=params), coef=self.coef + self.axes @ moves)
-
-    def choice(self, null: Array) -> Choice:
-        return Choice(self.design, self.design.from_shifted(self.coef), self.link, null)
-
-    def climb(self) -> Maximum:
-        """Fisher scoring, which a mixture's ridges can slow to a crawl, and then if need be a quasi-Newton method."""
-        top = maximise(self.objective, self.start, CONVERGED, 30, is_patient=self.data.n <= CHEAP)
-        return top if top.converged else polish(self.objective, top)
-
-    def objective(self, theta: Array) -> Likelihood:
-        return self.moved(theta).likelihood().along(self.directions).penalized(self._penalty, theta)
-
-    def likelihood(self) -> Likelihood:
-        choice = self.choice(self.axes[:, :0])
-
-        def summand(block: Block) -> Likelihood:
-            return bernoulli(self.link, *choice.gradient(block), block[TREATED], block.weights)
-
-        return self.data.sum(summand, self.design.block_size)
-
-    def bread(self) -> Matrix:
-        directions = self.directions
-        information = self.likelihood().along(directions).information + self._penalty
-        inner = np.linalg.pinv(information, ROUNDING, hermitian=True)
-        return Bread(directions, inner, None) if self.design.has_absorbed else directions @ inner @ directions.T
-
-    @cached_property
-    def _penalty(self) -> Array:
-        return block_diag(self.link.penalty, np.zeros((self.axes.shape[1], self.axes.shape[1])))
+    def outline(self, data: Dataset, coef: Array) -> Outline:
+        return Outline.of(self.design.fitted(data, self.design.from_shifted(coef)), data.collect(TREATED), data.weights)
 
 
 def fit_single_index(
@@ -84,29 +69,26 @@ def fit_single_index(
 
     `previous` is the fit that a resample starts from.
     """
-    design = probit.choice.design
     if previous and probit.choice.coef[fixed] * previous.choice.coef[fixed] <= 0:
         raise ConvergenceError("The normalised coefficient changed sign. Normalise a stronger covariate.")
-    coef, axes, scale = normalised(data, probit, fixed)
-    earlier_link = previous.choice.link if previous else None
-
-    def outline(coef: Array) -> Outline:
-        return Outline.of(design.fitted(data, design.from_shifted(coef)), data.collect(TREATED), data.weights)
+    start = Normalised.of(data, probit, fixed)
+    coef, scale, earlier_link = start.coef, start.scale, previous.choice.link if previous else None
 
     bandwidth, llf = None, probit.llf
     if kind == "klein-spady":
         # A resample holds half the information, which at the rate n^(−1/5) calls for a wider kernel.
         pilot = 2**0.2 * previous.bandwidth if previous and previous.bandwidth else 0.8 * data.n**-0.2 / scale.slope
-        coef, bandwidth, llf = klein_spady(design, data, coef, axes, pilot)
-        joint = Joint(design, data, fit_spline_link(outline(coef), scale, earlier_link), coef, axes)
+        coef, bandwidth, llf = klein_spady(start.design, data, coef, start.axes, pilot)
+        joint = start.joint(data, fit_spline_link(start.outline(data, coef), scale, earlier_link), coef)
     elif kind == "mixture":
-        links = [earlier_link] if earlier_link else mixture_starts(outline(coef), scale)
-        joint, llf = _highest([Joint(design, data, link, coef, axes) for link in links])
+        links = [earlier_link] if earlier_link else mixture_starts(start.outline(data, coef), scale)
+        joint, llf = _highest([start.joint(data, link, coef) for link in links])
     else:
         knots = earlier_link.knots if isinstance(earlier_link, SplineProbit) else np.array([-1, 1]) / scale.slope
-        joint = Joint(design, data, SplineProbit.through(knots, scale(knots)), coef, axes)
+        joint = start.joint(data, SplineProbit.through(knots, scale(knots)), coef)
     # Klein-Spady attains the efficiency bound, so it too has the influence function of the joint likelihood.
-    return ChoiceEstimate(joint.choice(probit.choice.null), joint.bread(), llf, joint.directions, bandwidth)
+    choice, absorbed = joint.choice(probit.choice.null), max(probit.absorbed - 1, 0)  # the link has their level
+    return ChoiceEstimate(choice, joint.bread(), llf, joint.directions, bandwidth, absorbed)
 
 
 def with_free_link(data: Dataset, fit: ChoiceEstimate) -> ChoiceEstimate:
@@ -115,22 +97,6 @@ def with_free_link(data: Dataset, fit: ChoiceEstimate) -> ChoiceEstimate:
     link = fit_spline_link(outline, outline.probit(data.preview.collect(fit.choice.index).std()))
     joint = Joint(design, data, link, design.to_shifted(fit.choice.coef), np.zeros((design.width, 0)))
     return ChoiceEstimate(joint.choice(fit.choice.null), joint.bread(), np.nan, joint.directions)
-
-
-def normalised(data: Dataset, probit: ChoiceEstimate, fixed: int) -> tuple[Array, Array, ProbitScale]:
-    """The probit's coefficients with one at ±1, the axes that they can move along, and the probit in that index.
-
-    The index keeps a mean of zero as the coefficients move, so that its location is the link's alone.
-    """
-    design = probit.choice.design
-    raw = design.to_shifted(probit.choice.coef)
-    totals = data.sum(lambda block: design.regressors(block).total(block.weights), design.block_size)
-    means = totals / data.weights.sum()
-    scale = ProbitScale(float(means @ raw), float(abs(raw[fixed])))
-    coef = np.r_[raw[0] - scale.intercept, raw[1:]] / scale.slope
-    axes = _principal_axes(probit.bread, coef, fixed) / scale.slope
-    axes[0] = -means @ axes
-    return coef, axes, scale
 
 
 def _principal_axes(bread: Array, coef: Array, fixed: int) -> Array:

@@ -1,0 +1,154 @@
+"""Estimators that take few fixed effects as dummies and absorb many: the two ways give one answer."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import nonsep as ns
+from nonsep.formula import vocabulary
+from nonsep.solvers import absorption
+from nonsep.solvers.choice import joint, overfitting
+from tests.helpers import frame, ignore_cautions
+
+pytestmark = ignore_cautions
+DATA = frame(2500)
+ONE = "y ~ x + fe(k) | d ~ z", {}
+TWO = "y ~ x + dummy + fe(k) + fe(g) | d ~ z", {"weights": "w", "cluster": "group"}
+COMMON = "y ~ x + common(fe(k)) | d ~ z", {"cluster": "k"}
+ROY, ROY_TWO = ((formula.replace(" |", " + sector1(t) |"), design) for formula, design in (ONE, TWO))
+AT_BOUND = {"cov_kwds": {"overfitting": False}}
+
+
+@pytest.fixture
+def both_ways(monkeypatch):
+    def fits(name, formula, design, data=DATA, **options):
+        found = []
+        for most in (0, 1000):
+            monkeypatch.setattr(vocabulary, "MOST_DUMMIES", most)
+            found.append(getattr(ns, name)(formula, data, **design).fit(**{"checks": False, **options}))
+        assert [own._fit.stage.equation.design.has_absorbed for own in found] == [True, False]
+        return found
+
+    return fits
+
+
+def agree(fits, answer=lambda fit: fit, errors=1e-4):
+    absorbed, dummies = map(answer, fits)
+    assert list(absorbed.params.index) == list(dummies.params.index)
+    assert_allclose(absorbed.params, dummies.params, rtol=1e-5, atol=1e-5)
+    assert_allclose(absorbed.bse, dummies.bse, rtol=errors, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (TWO, {"method": "local", "trim": 0.05}),
+        (TWO, {"method": "local", "approach": "liv"}),
+        (COMMON, {"method": "local", "approach": "liv"}),
+        (TWO, {"method": "normal"}),
+        (COMMON, {"method": "normal"}),
+        (ONE, {"choice": "klein-spady", **AT_BOUND}),
+        (TWO, {"choice": "mixture", **AT_BOUND}),
+    ],
+    ids=str,
+)
+def test_the_mte(both_ways, model, options):
+    fits = both_ways("MTE", *model, **options)
+    agree(fits)
+    agree(fits, lambda fit: fit.effects())
+    agree(fits, lambda fit: fit.mte([0.3, 0.7]))
+    agree(fits, lambda fit: fit.bootstrap(2, seed=0), 1e-3)
+    assert_allclose(*(pd.concat(fit.fixed_effects()) for fit in fits), atol=1e-4)
+    assert fits[0].df_resid == pytest.approx(fits[1].df_resid)
+
+
+@pytest.mark.parametrize(("model", "options"), [(TWO, {"method": "normal"}), (ONE, {"choice": "mixture", **AT_BOUND})])
+def test_sample_selection(both_ways, model, options):
+    fits = both_ways("SampleSelection", *model, **options)
+    agree(fits)
+    agree(fits, lambda fit: fit.first_stage)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"), [(ROY, AT_BOUND), (ROY_TWO, {"choice": "probit", "exclude": "x"})], ids=str
+)
+def test_the_roy_model(both_ways, model, options):
+    fits = both_ways("ExtendedRoy", *model, order=3, **options)
+    agree(fits)
+    agree(fits, lambda fit: fit.curve("t", [-1, 1]))
+    agree(fits, lambda fit: fit.bootstrap(2, seed=0), 1e-3)
+    agree(fits, lambda fit: fit.mte([0.3, 0.7], {"x": 1}), 0.02)
+    assert_allclose(*(pd.concat(fit.fixed_effects()) for fit in fits), atol=1e-5)
+    for answer in (lambda fit: fit.returns_cdf([-1, 0, 1]), lambda fit: fit.participation(0, earnings1=0.1)):
+        frames = list(map(answer, fits))
+        assert_allclose(*(own[["lower", "upper"]] for own in frames), atol=1e-6)
+        assert_allclose(*(own["ci_upper"] - own["upper"] for own in frames), rtol=0.06)
+
+
+@pytest.mark.parametrize("excess", [1, 3])
+def test_the_allowance_for_overfitting_is_nearly_the_same(both_ways, monkeypatch, excess):
+    """A reference with a share of its information stands in for a fit that is badly overfitted."""
+    stiff = overfitting._with_stiff_link
+
+    def weaker(data, start, coef):
+        return stiff(data.reweighted(data.weights / excess), start, coef)
+
+    monkeypatch.setattr(overfitting, "_with_stiff_link", weaker)
+    fits = both_ways("ExtendedRoy", *ROY, order=3)
+    agree(fits, errors=0.05)
+    agree(fits, lambda fit: fit.curve("t", [-1, 1]), 0.05)
+    plain = both_ways("ExtendedRoy", *ROY, order=3, **AT_BOUND)[0]
+    assert (fits[0].bse / plain.bse).max() > 0.9 * np.sqrt(excess)
+
+
+def test_a_mixture_that_crawls_reaches_the_same_top(both_ways, monkeypatch):
+    climb = joint.maximise
+    monkeypatch.setattr(
+        joint, "maximise", lambda f, start, gain, _, *more, **named: climb(f, start, gain, 1, *more, **named)
+    )
+    absorbed, dummies = both_ways("MTE", *ONE, choice="mixture")
+    assert_allclose(absorbed.propensity, dummies.propensity, atol=1e-4)
+
+
+def test_the_checks_and_a_pickle(both_ways):
+    fits = both_ways("ExtendedRoy", *ROY, order=3, checks=True, **AT_BOUND)
+    assert_allclose(*(fit.check().to_frame()["pvalue"] for fit in fits), atol=0.03)
+    agree([pickle.loads(pickle.dumps(fits[0])), fits[1]])
+
+
+@pytest.mark.parametrize("name", ["MTE", "ExtendedRoy"])
+def test_a_single_index_with_effects_reports_every_covariate(name):
+    fit = getattr(ns, name)(ROY[0], DATA).fit(choice="mixture", checks=False)
+    assert list(fit.first_stage.params.index) == ["x", "t", "z"]
+
+
+def test_effects_that_one_sector_leaves_undetermined_are_refused(monkeypatch):
+    """Sector 1 has a and b both low or both high, and so cannot tell the levels of one set from the other's."""
+    monkeypatch.setattr(vocabulary, "MOST_DUMMIES", 0)
+    a, b = np.random.default_rng(0).integers(4, size=(2, len(DATA)))
+    data = DATA.assign(a=a, b=np.where((DATA["d"] == 1) | (DATA["dummy"] == 1), a // 2 * 2 + b % 2, b))
+    with pytest.raises(ns.IdentificationError, match="within sector 1"):
+        ns.ExtendedRoy("y ~ x + fe(a) + fe(b) + sector1(t) | d ~ z", data).fit(choice="probit")
+
+
+def test_there_is_no_limit_on_levels(monkeypatch):
+    monkeypatch.setattr(vocabulary, "MOST_COLUMNS", 50)
+    data = DATA.assign(g=np.arange(len(DATA)) % 101)
+    fit = ns.ExtendedRoy("y ~ x + fe(g) + sector1(t) | d ~ z", data).fit(choice="probit", checks=False)
+    assert abs(fit.params["sector1.t"] - 0.7) < 3 * fit.bse["sector1.t"]
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 2**32 - 1))
+def test_axes_keep_their_constraints_and_have_their_transpose(seed):
+    rng = np.random.default_rng(seed)
+    direction, functional, gradient = rng.uniform(1, 2, (3, 9))
+    axes = absorption.Root(rng.normal(size=(9, 3)), rng.random(5)).without(direction, functional)
+    matrix = np.column_stack([axes @ move for move in np.eye(axes.shape[1])])
+    assert_allclose(functional @ matrix, 0, atol=1e-12)
+    assert_allclose(gradient @ axes, gradient @ matrix, atol=1e-12)
