@@ -20,6 +20,7 @@ ROOT = Path(__file__).resolve().parents[1]
 TESTS = [
     "corrections",
     "compact",
+    "many_levels",
     "large",
     "solver",
     "smoothing",
@@ -59,8 +60,8 @@ BUGS = {
     ),
     "No bias correction in the local polynomial": (
         "models/mte/local.py",
-        "np.stack([reported, undersmoothed])",
-        "np.stack([reported, reported])",
+        "bread = reported, undersmoothed",
+        "bread = reported, reported",
     ),
     "No first stage in the errors": ("inference/influence.py", "-own @ jacobian for", "0 * own @ jacobian for"),
     "Centring ignores the first stage": ("inference/influence.py", "+ by_sums @ jacobian", "+ 0 * by_sums @ jacobian"),
@@ -130,11 +131,15 @@ BUGS = {
         "+ alpha * block[_REACH] * (block[TREATED] - block[_SHARE])",
         "",
     ),
-    "Roy earnings ignore the index's error": ("models/roy/influence.py", " - by.fitted_by_zeta[k] @ zeta", ""),
+    "Roy earnings ignore the index's error": (
+        "models/roy/influence.py",
+        "of_choice[:, links:] -= own[-1] @ by_zeta",
+        "pass",
+    ),
     "The Roy third stage ignores the earnings' error": (
         "models/roy/influence.py",
-        "moments += by.third_by_beta[k] @ betas[k]",
-        "pass",
+        " + of_moments @ by_beta",
+        "",
     ),
     "Blocks by knot interval lose their weights": (
         "data/dataset.py",
@@ -172,6 +177,35 @@ BUGS = {
         "models/gam/functionals.py",
         " and self.fit.foreseen.name == self.foreseen.name",
         "",
+    ),
+    "A draw's fillers have weight": ("terms/reweighted.py", "weights[fillers] = 0", "pass"),
+    "A rare label takes the first code": ("data/labels.py", "found < len(own)", "False"),
+    "Long labels are told apart by their start": ("data/labels.py", " & (words[1] == second)", ""),
+    "Absorbed effects move the index's mean": (
+        "solvers/choice/joint.py",
+        "[lifted, -by_effects]",
+        "[lifted, 0 * by_effects]",
+    ),
+    "Absorbed effects are not stretched": (
+        "solvers/choice/overfitting.py",
+        "    left = np.hstack(",
+        "    more = 0.0\n    left = np.hstack(",
+    ),
+    "Returns ignore the error in δ": ("models/roy/jacobians.py", "delta -= by_advantage[0]", "pass"),
+    "Returns ignore the error in thresholds": (
+        "models/roy/jacobians.py",
+        "zeta += parameters.alpha * by_threshold",
+        "pass",
+    ),
+    "G's intercept is at no level": (
+        "models/roy/coefficients.py",
+        "rows[-1][:, parameters.references] = rows[-1][:, :1]",
+        "pass",
+    ),
+    "The local fit keeps P among its covariates": (
+        "models/mte/local.py",
+        "kept), -of_line)",
+        "kept), -0.99 * of_line)",
     ),
     "Merged columns are not shifted": ("terms/layout.py", "own[:, 0] -= shift[span]", "pass"),
     "X′We leaves out an offset": ("stages/additions.py", "self.coef - self.design.offsets", "self.coef"),

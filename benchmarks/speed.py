@@ -304,14 +304,47 @@ def scaling() -> list[dict[str, str]]:
     return rows
 
 
+def levels() -> list[dict[str, str]]:
+    """The cost of 2,000 fixed effects, and of as many clusters, over that of 200, in 100,000 rows."""
+    sorting, selection, sectors = (
+        simulate(100_000, seed=0).data
+        for simulate in (ns.datasets.sorting, ns.datasets.selection, ns.datasets.extended_roy)
+    )
+    chosen = "y ~ x | d ~ z"
+    models: list[tuple[Any, str, pd.DataFrame, dict[str, str]]] = [
+        (ns.GAM, "lny ~ s(x) + s(age)", sorting, {}),
+        (ns.ControlFunction, FORMULA, sorting, {}),
+        (ns.IV, "lny ~ age | x ~ z", sorting, {}),
+        *((ns.MTE, chosen, selection, {"method": method}) for method in ("spline", "local", "normal")),
+        (ns.MTE, chosen, selection, {"choice": "klein-spady"}),
+        *((ns.SampleSelection, chosen, selection, {"method": method}) for method in ("series", "normal")),
+        *((ns.ExtendedRoy, ROY, sectors, {"choice": choice}) for choice in ("klein-spady", "mixture", "probit")),
+    ]
+
+    def cost(model: Any, formula: str, data: pd.DataFrame, options: dict[str, str], count: int, **design: str) -> float:
+        data = data.assign(g=np.random.default_rng(1).integers(count, size=len(data)))
+        return seconds(lambda: model(formula, data, **design).fit(**options).summary().as_text(), 1)
+
+    rows = []
+    for model, formula, data, options in models:
+        few, many = (cost(model, formula.replace("~", "~ fe(g) +", 1), data, options, count) for count in (200, 2000))
+        coarse, fine = (cost(model, formula, data, options, count, cluster="g") for count in (200, 2000))
+        name = ", ".join([model.__name__, *options.values()])
+        ratios = {"Levels": f"{many / few:.1f}×", "Clusters": f"{fine / coarse:.1f}×"}
+        rows.append({"Model": name, "Seconds with 2,000 levels": f"{many:.2f}", **ratios})
+    return rows
+
+
 def large_job(name: str) -> None:
     """Run in a process of its own, so that its peak memory is its own."""
     simulate, work = {"MTE": (ns.datasets.selection, mte), "ExtendedRoy": (ns.datasets.extended_roy, roy)}.get(
         name, (ns.datasets.sorting, control_function)
     )
-    halves = 2 if name in ("counties", "unchecked, small") else 20
+    halves = 2 if name == "counties" or name.endswith("small") else 20
     data = pd.concat([simulate(500_000, seed=seed).data for seed in range(halves)], ignore_index=True)
     work = partial(work, checks=False) if name.startswith("unchecked") else work
+    if name.startswith("stiff"):  # which a check rejects at either size
+        work = partial(control_function, formula=FORMULA.replace("s(x)", "s(x, k=10)"))
     if name == "counties":
         data["county"] = np.random.default_rng(0).integers(2000, size=len(data))
         work = partial(control_function, formula=FORMULA.replace("region", "region + C(county)"))
@@ -321,10 +354,13 @@ def large_job(name: str) -> None:
 
 
 def memory() -> list[dict[str, str]]:
-    jobs = {name: f"`{name}`, 10,000,000 rows" for name in ("ControlFunction", "MTE", "ExtendedRoy")}
+    jobs = {name: f"`{name}`, 10,000,000 rows" for name in ("MTE", "ExtendedRoy", "ControlFunction")}
+    jobs["small"] = "The same, 1,000,000 rows"
+    jobs["stiff"] = "`ControlFunction` with `s(x, k=10)`, 10,000,000 rows"
+    jobs["stiff, small"] = "The same, 1,000,000 rows"
     jobs["unchecked"] = "`ControlFunction` without checks, 10,000,000 rows"
     jobs["unchecked, small"] = "The same, 1,000,000 rows"
-    jobs["counties"] = "`ControlFunction`, 1,000,000 rows and 2,000 counties"
+    jobs["counties"] = "`ControlFunction`, 1,000,000 rows and 2,000 dummies"
     rows = []
     for name, title in jobs.items():
         elapsed, peak = map(float, subprocess.check_output([sys.executable, __file__, "job", name]).split())
@@ -337,7 +373,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["job"]:
         large_job(sys.argv[2])
     else:
-        parts = {"peers": peers, "memory": memory, "scaling": scaling}
+        parts = {"peers": peers, "memory": memory, "scaling": scaling, "levels": levels}
         options = arguments(__doc__, 1, list(parts))
         for part in options.parts:
             publish(f"speed-{part}", parts[part](), options.write)

@@ -324,3 +324,10 @@ def test_with_even_clusters_the_jackknife_is_near_the_sandwich(name, options):
         / headline(made.fit(checks=False, **options)).bse
     )
     assert 0.8 < ratio.min() <= ratio.max() < 1.5
+
+
+@pytest.mark.parametrize("others", ["fe(k)", "C(k)"])
+def test_a_smooth_that_the_effects_span_has_no_test(others):
+    fit = ns.GAM(f"y ~ s(t) + t + s(k) + {others}", frame()).fit()
+    for own in (fit, fit.bootstrap(10, seed=0)):
+        assert own.smooth_terms["pvalue"].isna().to_dict() == {"s(t)": False, "s(k)": True}

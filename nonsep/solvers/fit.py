@@ -189,6 +189,11 @@ class PenalizedFit:
         wiggly = self._wiggly_edf[self.workings.space.wiggly.owner == index]
         return float((self.workings.free.directions.owner == index).sum() + wiggly.sum())
 
+    def is_spanned(self, index: int) -> bool:
+        """Whether other terms span all of a penalized smooth, which the penalty then sets to zero."""
+        probes = self.noise_probes.get(index)
+        return probes is not None and not probes.any() and not self.unpenalized([index]).size
+
     @property
     def used(self) -> Array:
         """Which columns of the design have a coefficient that was estimated, not dropped."""
