@@ -202,10 +202,10 @@ BUGS = {
         "rows[-1][:, parameters.references] = rows[-1][:, :1]",
         "pass",
     ),
-    "The local fit keeps P among its covariates": (
+    "An absorbed local fit has the errors of least squares": (
         "models/mte/local.py",
-        "kept), -of_line)",
-        "kept), -0.99 * of_line)",
+        " + rows @ self.left @ self.right",
+        "",
     ),
     "Merged columns are not shifted": ("terms/layout.py", "own[:, 0] -= shift[span]", "pass"),
     "X′We leaves out an offset": ("stages/additions.py", "self.coef - self.design.offsets", "self.coef"),

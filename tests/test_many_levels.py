@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import nonsep as ns
 from nonsep.formula import vocabulary
+from nonsep.inference.influence import numerical_jacobian
 from nonsep.solvers import absorption
 from nonsep.solvers.choice import joint, overfitting
 from tests.helpers import frame, ignore_cautions
@@ -47,7 +48,7 @@ def agree(fits, answer=lambda fit: fit, errors=1e-4):
 @pytest.mark.parametrize(
     ("model", "options"),
     [
-        (TWO, {"method": "local", "trim": 0.05}),
+        (TWO, {"method": "local", "approach": "separate", "trim": 0.05}),
         (TWO, {"method": "local", "approach": "liv"}),
         (COMMON, {"method": "local", "approach": "liv"}),
         (TWO, {"method": "normal"}),
@@ -88,6 +89,8 @@ def test_the_roy_model(both_ways, model, options):
         frames = list(map(answer, fits))
         assert_allclose(*(own[["lower", "upper"]] for own in frames), atol=1e-6)
         assert_allclose(*(own["ci_upper"] - own["upper"] for own in frames), rtol=0.06)
+    shares = [fit.participation(earnings1=1) for fit in fits]
+    assert_allclose(*(own["ci_upper"] - own["upper"] for own in shares), rtol=0.01 if model is ROY else 0.03)
 
 
 @pytest.mark.parametrize("excess", [1, 3])
@@ -152,3 +155,23 @@ def test_axes_keep_their_constraints_and_have_their_transpose(seed):
     matrix = np.column_stack([axes @ move for move in np.eye(axes.shape[1])])
     assert_allclose(functional @ matrix, 0, atol=1e-12)
     assert_allclose(gradient @ axes, gradient @ matrix, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["MTE", "SampleSelection"])
+def test_classical_errors_of_a_likelihood_stay_classical(name, monkeypatch):
+    monkeypatch.setattr(vocabulary, "MOST_DUMMIES", 0)
+    effects, dummies = (
+        getattr(ns, name)(f"y ~ x + {k} | d ~ z", DATA).fit(method="normal", cov_type="nonrobust", checks=False)
+        for k in ("fe(k)", "C(k)")
+    )
+    assert_allclose(effects.bse, dummies.bse[effects.bse.index], rtol=1e-5)
+
+
+def test_an_outcome_without_the_other_arms_effects_is_identified(both_ways):
+    fits = both_ways("MTE", "y ~ x + sector1(fe(k)) | d ~ z", {}, method="normal")
+    agree(fits, lambda fit: fit.potential_outcomes([0.5]))
+
+
+def test_a_jacobian_has_the_directions_in_which_a_two_way_covariance_is_negative():
+    slopes, cov = np.array([[1.0, 2, 3]]), np.array([[1, 2, 0], [2, 1, 0], [0, 0, -1e-6]])
+    assert_allclose(numerical_jacobian(lambda at: slopes @ at, np.zeros(3), cov), slopes)

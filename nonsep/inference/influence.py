@@ -244,10 +244,11 @@ def numerical_jacobian(function: Callable[[Array], Array], at: Array, cov: Array
 
     Steps of that size suit any units, and average over the small jumps of a function that counts people.
     """
-    scale = np.sqrt(np.maximum(cov.diagonal(), 0))
+    scale = np.sqrt(np.abs(cov.diagonal()))
     scale = np.where(scale > 0, scale, 1.0)
     roots, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
-    used = roots > ROUNDING * roots[-1]
+    roots = np.abs(roots)  # with multiway clusters some are negative, and those directions count too
+    used = roots > ROUNDING * roots.max()
     lengths, vectors = 0.25 * np.sqrt(roots[used]), vectors[:, used]
     changes = [function(at + step) - function(at - step) for step in (vectors * lengths).T * scale]
     jacobian: Array = np.array(changes).T / (2 * lengths) @ (vectors.T / scale)

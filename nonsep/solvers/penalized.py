@@ -112,7 +112,7 @@ def _solve(
     lighter = version(with_tails, held.undersmoothed.rho if held else undersmoothed(ridge, rho)) if size else reported
 
     # 5. Note what the data leave undetermined.
-    null = design.from_shifted(_null_directions(space, moments, free, free_gram, allowed & ~free.kept))
+    null = _null_directions(design, space, moments, free, free_gram, allowed & ~free.kept)
     null = np.hstack([null, effects.null]) if effects else null
     workings = Workings(space, free, ridge, with_tails, np.isnan(space.fixed) & (method != "none"), design_effects)
     return PenalizedFit(reported, lighter, Solution(reported.coef, lighter.coef, null), moments, workings)
@@ -164,11 +164,15 @@ def _choose(
     return select(ridge, fixed, costs, search.start if search else None)
 
 
-def _null_directions(space: Space, moments: Moments, free: FreePart, free_gram: Array, lost: Array) -> Array:
+def _null_directions(
+    design: Design, space: Space, moments: Moments, free: FreePart, free_gram: Array, lost: Array
+) -> Array:
     """Each `lost` direction less its projection on those that were kept."""
     if not lost.any():
         return space.free.matrix[:, :0]
     null: Array = space.free.matrix[:, lost] - free.directions.matrix @ (free.inverse @ free_gram[free.kept][:, lost])
     size = np.abs(null) * np.sqrt(moments.gram.diagonal())[:, None]
     null[(size < UNINVOLVED * size.max(axis=0)) & (size > 0)] = 0
+    cancelled, null = np.abs(design.shift) @ np.abs(null), design.from_shifted(null)
+    null[0, np.abs(null[0]) < TIE * cancelled] = 0
     return null

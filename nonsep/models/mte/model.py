@@ -208,6 +208,8 @@ class MTE(SelectionModel):
         method, choice = options.method, options.choice
         is_linear = method not in ("local", "normal") and choice not in SINGLE_INDEX
         vocabulary = self._vocabulary if is_linear else self._vocabulary.with_few_dummies()
+        if method == "normal" and sampling.cov_type == "nonrobust":  # which needs the whole inverse information
+            vocabulary = vocabulary.with_dummies()
         data, stage, strength, index = self._choice(vocabulary, choice, sampling)
         if stage.linear and method == "local":
             raise IdentificationError(

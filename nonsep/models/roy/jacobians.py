@@ -14,6 +14,7 @@ from nonsep.inference.uncertainty import REPORTED
 from nonsep.models.roy.returns import ADVANTAGE, BLOCK_SIZE, THRESHOLD, Averaged, Returns
 
 STEP = 0.02  # of a row's own threshold and advantage, in standard deviations of the thresholds
+SHORTER = 0.2  # than usual are the steps in so few parameters, lest one take α past zero
 
 
 def jacobian(returns: Returns, ratio: Averaged, deviations: Callable[[Block], Array], influence: Influence) -> Array:
@@ -75,6 +76,5 @@ def _through_distribution(few: Returns, ratio: Averaged, influence: Influence) -
         moved[ends] = at[-2:]
         return Returns.on(replace(parameters, choice=own, alpha=at[count]), data, moved, advantage).average(ratio)[0]
 
-    return np.asarray(
-        numerical_jacobian(averages, picker @ parameters.vector, influence.of(picker).cov(REPORTED)) @ picker
-    )
+    cov = SHORTER**2 * influence.of(picker).cov(REPORTED)
+    return np.asarray(numerical_jacobian(averages, picker @ parameters.vector, cov) @ picker)

@@ -135,6 +135,8 @@ class SampleSelection(SelectionModel):
         vocabulary = (
             self._vocabulary.with_few_dummies() if is_normal or options.choice in SINGLE_INDEX else self._vocabulary
         )
+        if is_normal and sampling.cov_type == "nonrobust":  # which needs the whole inverse information
+            vocabulary = vocabulary.with_dummies()
         data, stage, excluded = self._choice_stage(vocabulary, options.choice, sampling)
         test = stage.strength(excluded, data, sampling) if excluded else None
         strength = {self._treatment.label: test} if test else {}
