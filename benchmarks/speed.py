@@ -318,7 +318,7 @@ def levels() -> list[dict[str, str]]:
         *((ns.MTE, chosen, selection, {"method": method}) for method in ("spline", "local", "normal")),
         (ns.MTE, chosen, selection, {"choice": "klein-spady"}),
         *((ns.SampleSelection, chosen, selection, {"method": method}) for method in ("series", "normal")),
-        *((ns.ExtendedRoy, ROY, sectors, {"choice": choice}) for choice in ("klein-spady", "mixture", "probit")),
+        *((ns.ExtendedRoy, ROY, sectors, {"choice": choice}) for choice in ("klein-spady", "probit")),
     ]
 
     def cost(model: Any, formula: str, data: pd.DataFrame, options: dict[str, str], count: int, **design: str) -> float:
@@ -343,7 +343,7 @@ def large_job(name: str) -> None:
     halves = 2 if name == "counties" or name.endswith("small") else 20
     data = pd.concat([simulate(500_000, seed=seed).data for seed in range(halves)], ignore_index=True)
     work = partial(work, checks=False) if name.startswith("unchecked") else work
-    if name.startswith("stiff"):  # which a check rejects at either size
+    if name.startswith("stiff"):
         work = partial(control_function, formula=FORMULA.replace("s(x)", "s(x, k=10)"))
     if name == "counties":
         data["county"] = np.random.default_rng(0).integers(2000, size=len(data))
