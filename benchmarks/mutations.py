@@ -156,11 +156,6 @@ BUGS = {
     "Truncated powers serve a kink": ("terms/piecewise.py", "if not self._joins[:-1, first:last].all():", "if False:"),
     "Cubes serve beyond their reach": ("terms/piecewise.py", "and high <= cubes.high", ""),
     "Blocks keep what is out of date": ("data/block.py", "{} if is_changed else", "{} if False else"),
-    "A section has the first rows' weights": (
-        "data/dataset.py",
-        "self.weights[rows], clusters)._in",
-        "np.sort(self.weights[rows]), clusters)._in",
-    ),
     "A multiplier loses its origin": ("terms/local.py", "powers.origins[0] * constant", "0 * constant"),
     "Steps leave out the constant": (
         "formula/smooths.py",

@@ -256,7 +256,7 @@ def test_the_sate_of_such_refits_takes_no_pass(monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{}, {"weights": "w", "cluster": "group"}])
-def test_a_sample_that_is_sorted_in_sections_has_the_same_effects(options, monkeypatch):
+def test_a_sample_that_is_sorted_by_knots_has_the_same_effects(options, monkeypatch):
     def numbers():
         fit = ns.ControlFunction("y ~ s(t) + s(k) + g + cf(v) + cf(v):t | z", frame(9000), **options).fit(checks=False)
         effects = (
@@ -267,14 +267,15 @@ def test_a_sample_that_is_sorted_in_sections_has_the_same_effects(options, monke
         )
         return np.concatenate([np.r_[own.params, own.bse] for own in effects])
 
-    expected, cut, section = numbers(), [], Store.section
+    expected, copied, by_cell = numbers(), [], Store.by_cell
     for module, name, value in [(local, "FEWEST_ROWS", 0), (local, "FEWEST_FOR_KNOTS", 0), (local, "ROWS_PER_CELL", 1)]:
         monkeypatch.setattr(module, name, value)
-    monkeypatch.setattr(rows, "MOST_COPIED", 8000)
+    monkeypatch.setattr("nonsep.data.block.MOST_COPIED", 8000)
+    monkeypatch.setattr("nonsep.terms.design.MOST_COPIED", 8000)
     monkeypatch.setattr(rows, "FEWEST_IN_CELL", 250)
-    monkeypatch.setattr(Store, "section", lambda *given: cut.append(1) or section(*given))
+    monkeypatch.setattr(Store, "by_cell", lambda *given: copied.append(1) or by_cell(*given))
     assert_allclose(numbers(), expected, rtol=1e-6, atol=1e-9)
-    assert cut
+    assert copied
 
 
 def test_a_curve_with_kinks_has_no_truncated_powers():

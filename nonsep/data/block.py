@@ -54,15 +54,6 @@ class Store:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "copies": {}, "kept": {}}
 
-    def section(self, rows: slice) -> Store:
-        """Some neighbouring rows, which are sorted and copied apart from the rest."""
-        return Store(
-            {name: values[..., rows] for name, values in self.arrays.items()},
-            self.frame and self.frame.take(rows),
-            {name: store.section(rows) for name, store in self.companions.items()},
-            self.cells and replace(self.cells, keys=self.cells.keys[rows]),
-        )
-
     def take(self, rows: Array) -> Store:
         arrays = {name: values.take(rows, axis=-1) for name, values in self.arrays.items()}
         return Store(arrays, companions={name: store.take(rows) for name, store in self.companions.items()})
@@ -113,7 +104,7 @@ class Block:
         if values is None:
             if not isinstance(variable, str) and variable not in self._store.arrays:
                 values = variable(self)
-            elif self.span and self._store.arrays[variable].size <= MOST_COPIED:
+            elif self.span and self._store.arrays[variable].size <= max(MOST_COPIED, self.rows_in_all):
                 values = self._store.by_cell(variable)[..., self.span]
             else:
                 stored, rows = self._store.arrays[variable], self._rows

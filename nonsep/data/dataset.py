@@ -12,7 +12,7 @@ import numpy as np
 from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow, Store
 from nonsep.data.frame import Frame
-from nonsep.data.rows import Cells, Rows, sections
+from nonsep.data.rows import Cells, Rows
 from nonsep.data.statistics import BLOCK, NARROW_BLOCK, Collect, Each, Extent, Statistic, Sum, unbuffered
 from nonsep.errors import DataError
 from nonsep.progress import watched
@@ -209,11 +209,6 @@ class Dataset:
             yield self.block(span) if rows is None else self._gathered(rows[span], None)
 
     def _in_cells(self) -> Iterator[Block]:
-        if len(parts := sections(self.n)) > 1:
-            for rows in parts:
-                clusters = None if self.clusters is None else self.clusters[rows]
-                yield from Dataset(self.store.section(rows), self.weights[rows], clusters)._in_cells()
-            return
         assert self.store.cells
         for span in self.store.cells.spans():
             if self._rows.are_ones and self.clusters is None:

@@ -14,7 +14,7 @@ from nonsep._typing import Array
 from nonsep.data.sorting import Sorting
 
 SEED = 0x5D1C7A93E6B2F048  # which no simulation uses, or a random share would be its rows with the least values
-MOST_COPIED = 2_500_000  # values, beyond which memory matters more than the time that a copy saves
+MOST_COPIED = 2_500_000  # values of many columns, beyond which memory matters more than the time that a copy saves
 LONGEST_SPAN = 40_000  # rows of a block within a cell
 COUNTED = 60_000  # rows at a time, and rows that tell the sizes of the cells well enough
 MOST_MERGED = 4  # cells. Each adds columns to a block, and spares the fixed cost of another
@@ -87,7 +87,7 @@ class Cells:
         In a cell, rows are in the order of the small whole numbers `within`.
         """
         step, count = max(len(cells) // COUNTED, 1), 1 if within is None else int(within.max()) + 1
-        rough = np.bincount(cells[::step], minlength=int(cells.max()) + 1) * step / len(sections(len(cells)))
+        rough = np.bincount(cells[::step], minlength=int(cells.max()) + 1) * step
         merged = _merged(rough, row)
         is_large = np.bincount(merged, rough) >= FEWEST_IN_CELL
         firsts = count * np.arange(is_large.sum() + 2)  # the pool is first
@@ -106,20 +106,12 @@ class Cells:
     def spans(self) -> Iterator[slice]:
         """Stretches of the sorted rows that each lie within one cell."""
         for start, stop in pairwise(self.sorting.ends[self.firsts].tolist()):
-            yield from _evenly(start, stop, LONGEST_SPAN)
+            count = -((start - stop) // LONGEST_SPAN)
+            for i in range(count):
+                yield slice(start + (stop - start) * i // count, start + (stop - start) * (i + 1) // count)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cells, (self.keys, self.firsts, self.owner)
-
-
-def sections(n: int) -> list[slice]:
-    """The rows that are sorted together. Copies of all of a larger sample would take too much memory."""
-    return _evenly(0, n, MOST_COPIED if n <= MOST_COPIED else MOST_COPIED // 2)
-
-
-def _evenly(start: int, stop: int, most: int) -> list[slice]:
-    count = -((start - stop) // most)
-    return [slice(start + (stop - start) * i // count, start + (stop - start) * (i + 1) // count) for i in range(count)]
 
 
 def _merged(sizes: Array, row: int) -> Array:

@@ -45,11 +45,12 @@ def grown(fit: Callable[[Sizes], T], tests: Callable[[T], list[BasisTest]] | Non
     sizes: Sizes = {}
     found = fit(sizes)
     while tests and (larger := _wanted(tests(found))):
-        sizes = {**sizes, **larger}
+        del found  # with its sorted copy of the data
         try:
-            found = fit(sizes)
+            found = fit({**sizes, **larger})
         except NonsepError:
-            break
+            return fit(sizes)
+        sizes = {**sizes, **larger}
     return found
 
 

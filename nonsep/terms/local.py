@@ -16,7 +16,7 @@ import numpy as np
 from nonsep._typing import Array
 from nonsep.data.block import Block, are_one
 from nonsep.data.dataset import Dataset
-from nonsep.data.rows import Cells, sections
+from nonsep.data.rows import Cells
 from nonsep.terms.discrete import Discrete
 from nonsep.terms.factors import Expansion, Numbers
 from nonsep.terms.lookups import SHORTEST_RUN
@@ -40,12 +40,11 @@ def knot_cells(terms: Sequence[Term], discrete: Discrete | None, owner: object, 
 
     Within them, rows are in the order of any `discrete` cells, if that makes long runs.
     """
-    rows = data.n // len(sections(data.n))
     uses = Counter(term.spline for term in terms if term.spline)
     chosen: list[tuple[Expansion, Piecewise]] = []
     for spline in sorted(uses, key=lambda own: -uses[own] * own[0].width):
         count = prod(len(functions.breaks) for _, functions in (*chosen, spline))
-        if rows >= max(FEWEST_FOR_KNOTS, ROWS_PER_CELL * count):
+        if data.n >= max(FEWEST_FOR_KNOTS, ROWS_PER_CELL * count):
             chosen.append(spline)
     chosen.sort(key=lambda own: -uses[own])  # cells are merged along the last, which adds columns to each of its terms
     sizes = [len(functions.breaks) + 1 for _, functions in chosen]
@@ -60,7 +59,7 @@ def knot_cells(terms: Sequence[Term], discrete: Discrete | None, owner: object, 
     spared = sum(uses[own] * own[0].width for own in chosen) + (len(discrete.table) if discrete else 0)
     if data.n < FEWEST_ROWS or not spared or sum(term.width for term in terms) - spared > MOST_LEFT:
         return None
-    has_runs = discrete and rows >= SHORTEST_RUN * discrete.count * prod(sizes)
+    has_runs = discrete and data.n >= SHORTEST_RUN * discrete.count * prod(sizes)
     within = data.collect(discrete.cells) if discrete and has_runs else None
     return Cells.of(data.collect(cells), sizes[-1] if sizes else 1, within, owner)
 
