@@ -156,6 +156,8 @@ BUGS = {
     "Truncated powers serve a kink": ("terms/piecewise.py", "if not self._joins[:-1, first:last].all():", "if False:"),
     "Cubes serve beyond their reach": ("terms/piecewise.py", "and high <= cubes.high", ""),
     "Blocks keep what is out of date": ("data/block.py", "{} if is_changed else", "{} if False else"),
+    "Klein-Spady stretches a wide index": ("solvers/choice/klein_spady.py", "MANY = 40", "MANY = 4000"),
+    "A spline tests an index's scale": ("stages/additions.py", "if fixed is not None:", "if False:"),
     "A multiplier loses its origin": ("terms/local.py", "powers.origins[0] * constant", "0 * constant"),
     "Steps leave out the constant": (
         "formula/smooths.py",

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import nonsep as ns
+from nonsep.inference.deferral import deferring
 from tests.helpers import frame, ignore_cautions
 
 GROUPS = 40
@@ -109,13 +110,16 @@ def test_standard_errors_are_those_of_the_numerical_influence_function(case):
             y=data["t"] * (data["x"] + 0.4 * v) + v + 0.3 * np.random.default_rng(1).standard_normal(len(v))
         )
 
-    def estimates(weights):
-        found = answers(model(formula, data, weights=weights, cluster="group").fit(checks=False, **options))
-        frames = [e.summary_frame(interval="conventional") for e in found]
-        return [np.concatenate([own[name] for own in frames]) for name in ("estimate", "std_err")]
+    def found(weights):
+        return answers(model(formula, data, weights=weights, cluster="group").fit(checks=False, **options))
 
-    values, errors = estimates(data["w"])
-    nudged = np.array([estimates(data["w"] * (1 + 0.02 * (data["group"] == g)))[0] for g in range(GROUPS)])
+    def estimates(weights):
+        with deferring():  # their errors, which are never read
+            return np.concatenate([own.params for own in found(weights)])
+
+    frames = [own.summary_frame(interval="conventional") for own in found(data["w"])]
+    values, errors = (np.concatenate([own[name] for own in frames]) for name in ("estimate", "std_err"))
+    nudged = np.array([estimates(data["w"] * (1 + 0.02 * (data["group"] == g))) for g in range(GROUPS)])
     numerical = np.sqrt((((nudged - values) / 0.02) ** 2).sum(axis=0) * GROUPS / (GROUPS - 1))
     assert_allclose(errors, numerical, rtol=tolerance)
 

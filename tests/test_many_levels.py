@@ -12,8 +12,9 @@ from numpy.testing import assert_allclose
 import nonsep as ns
 from nonsep.formula import vocabulary
 from nonsep.inference.influence import numerical_jacobian
-from nonsep.solvers import absorption
-from nonsep.solvers.choice import joint, overfitting
+from nonsep.models.selection.assumptions import ChoiceChecks
+from nonsep.solvers.choice import overfitting
+from nonsep.solvers.choice.axes import Root
 from tests.helpers import frame, ignore_cautions
 
 pytestmark = ignore_cautions
@@ -54,7 +55,6 @@ def agree(fits, answer=lambda fit: fit, errors=1e-4):
         (TWO, {"method": "normal"}),
         (COMMON, {"method": "normal"}),
         (ONE, {"choice": "klein-spady", **AT_BOUND}),
-        (TWO, {"choice": "mixture", **AT_BOUND}),
     ],
     ids=str,
 )
@@ -68,7 +68,9 @@ def test_the_mte(both_ways, model, options):
     assert fits[0].df_resid == pytest.approx(fits[1].df_resid)
 
 
-@pytest.mark.parametrize(("model", "options"), [(TWO, {"method": "normal"}), (ONE, {"choice": "mixture", **AT_BOUND})])
+@pytest.mark.parametrize(
+    ("model", "options"), [(TWO, {"method": "normal"}), (ONE, {"choice": "klein-spady", **AT_BOUND})]
+)
 def test_sample_selection(both_ways, model, options):
     fits = both_ways("SampleSelection", *model, **options)
     agree(fits)
@@ -109,13 +111,38 @@ def test_the_allowance_for_overfitting_is_nearly_the_same(both_ways, monkeypatch
     assert (fits[0].bse / plain.bse).max() > 0.9 * np.sqrt(excess)
 
 
-def test_a_mixture_that_crawls_reaches_the_same_top(both_ways, monkeypatch):
-    climb = joint.maximise
-    monkeypatch.setattr(
-        joint, "maximise", lambda f, start, gain, _, *more, **named: climb(f, start, gain, 1, *more, **named)
-    )
-    absorbed, dummies = both_ways("MTE", *ONE, choice="mixture")
-    assert_allclose(absorbed.propensity, dummies.propensity, atol=1e-4)
+@pytest.mark.parametrize("name", ["MTE", "SampleSelection", "ExtendedRoy"])
+def test_a_mixture_refuses_many_levels(name):
+    model = getattr(ns, name)("y ~ x + fe(g) | d ~ z", DATA.assign(g=np.arange(len(DATA)) % 101))
+    with pytest.raises(ns.IdentificationError, match="at most 100 levels"):
+        model.fit(choice="mixture")
+
+
+def test_a_mixture_says_when_a_component_is_a_step():
+    """Half of the people choose by the sign of the index alone."""
+    index, (noise, kind) = DATA["x"] + DATA["z"], np.random.default_rng(2).normal(size=(2, len(DATA)))
+    fits = [
+        ns.MTE("y ~ x | d ~ z", DATA.assign(d=index > 3 * noise * noisy)).fit(choice="mixture", checks=False)
+        for noisy in (kind > 0, 1)
+    ]
+    assert [any("shrunk to a step" in note for note in fit.notes) for fit in fits] == [True, False]
+
+
+def test_many_effects_neither_stretch_a_klein_spady_index_nor_make_it_look_curved():
+    """Stretching would narrow its kernel. The true ratio of z's coefficient to x's is 2."""
+    data = ns.datasets.selection(12_000, seed=0).data.assign(g=np.arange(12_000) % 400)
+    fit = ns.MTE("y ~ x + fe(g) | d ~ z", data).fit(choice="klein-spady", checks=False)
+    assert abs(fit.first_stage.params["z"] - 2) < 1.96 * fit.first_stage.bse["z"]
+    assert ChoiceChecks(fit._fit, None, lambda _: [("", None)]).form().pvalue > 0.05
+
+
+@pytest.mark.parametrize("effects", ["fe(k)", "C(k)"])
+def test_a_covariate_that_the_effects_span_has_no_marginal_effect(effects):
+    fit = ns.MTE(f"y ~ x + {effects} + size | d ~ z", DATA.assign(size=np.sin(DATA["k"]))).fit(checks=False)
+    found = fit.first_stage.marginal_effects()
+    assert "size" not in found.params
+    assert (found.bse > 0).all()
+    assert "dropped" in found.summary().as_text()
 
 
 def test_the_checks_and_a_pickle(both_ways):
@@ -151,7 +178,7 @@ def test_there_is_no_limit_on_levels(monkeypatch):
 def test_axes_keep_their_constraints_and_have_their_transpose(seed):
     rng = np.random.default_rng(seed)
     direction, functional, gradient = rng.uniform(1, 2, (3, 9))
-    axes = absorption.Root(rng.normal(size=(9, 3)), rng.random(5)).without(direction, functional)
+    axes = Root(rng.normal(size=(9, 3)), rng.random(5)).without(direction, functional)
     matrix = np.column_stack([axes @ move for move in np.eye(axes.shape[1])])
     assert_allclose(functional @ matrix, 0, atol=1e-12)
     assert_allclose(gradient @ axes, gradient @ matrix, atol=1e-12)

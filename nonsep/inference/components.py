@@ -24,16 +24,19 @@ class Components:
     classical: Array
 
     def test(self, null: str, values: Array, cov: Array, df_denom: float) -> HypothesisTest:
-        if set(self.ranks) <= {1}:
+        if set(self.ranks) == {1}:
             return wald_test(null, values, cov, df_denom)
         return smooth_test(null, values, cov, self.classical, self.ranks, df_denom)
 
 
 def components(design: Design, fit: PenalizedFit, terms: Sequence[int], skip: int = 0) -> Components:
-    """The components of these terms, less the first `skip` of each smooth's: 1 leaves out its straight line."""
+    """The components of these terms, less the first `skip` of each smooth's: 1 leaves out its straight line.
+
+    A smooth that other terms span has none.
+    """
     blocks = [np.empty((0, design.width))]
     ranks: list[int] = []
-    for index in terms:
+    for index in (index for index in terms if not fit.is_spanned(index)):
         span, smooth = design.slices[index], design.terms[index].smooth
         directions = fit.term_directions(index)[span]
         directions = directions / np.linalg.norm(directions, axis=0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -14,7 +14,6 @@ from nonsep.tolerances import ROUNDING
 
 NEARLY_CONVERGED = 1e-6  # a search that stalls with less than this left to gain has found the top
 SLOW, NEAR = 0.4, 0.01  # a crawl leaves that share of the last gain still to make, with less than this to go
-SEARCH: Any = {"gtol": 1e-5, "ftol": 1e-14, "maxiter": 500, "maxcor": 30}  # in units of standard errors
 LEAST_SCALE = 1e-150  # of a parameter with no information, whose square must not underflow
 
 
@@ -80,7 +79,7 @@ def maximise(
             with np.errstate(all="ignore"):
                 attempt = likelihood(at + step)
             # Near the top, rounding in a long sum outweighs what a step gains.
-            if attempt.value >= value - ROUNDING * abs(value) and np.isfinite(attempt.information.diagonal()).all():
+            if attempt.value >= value - ROUNDING * abs(value) and _is_finite(attempt.information):
                 break
             step = step / 2
         else:
@@ -89,15 +88,19 @@ def maximise(
     return Maximum(at, value, invert(information), gain < NEARLY_CONVERGED)
 
 
-def polish(likelihood: Objective, near: Maximum, axes: Matrix = None) -> Maximum:
-    """Finish with BFGS, in units of standard errors; or with limited memory, along very many `axes` of that length."""
-    root = np.linalg.cholesky(near.inverse_information) if axes is None else axes
+def _is_finite(information: Matrix) -> bool:
+    """Of a dense matrix or a sparse one."""
+    return bool(np.isfinite(information if isinstance(information, np.ndarray) else information.data).all())
+
+
+def polish(likelihood: Objective, near: Maximum) -> Maximum:
+    """Finish with BFGS, in units of standard errors."""
+    root = np.linalg.cholesky(near.inverse_information)
 
     def loss(moves: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):
             value, gradient, _ = likelihood(near.at + root @ moves)
         return -value, -gradient @ root
 
-    search: Any = {"method": "BFGS"} if axes is None else {"method": "L-BFGS-B", "options": SEARCH}
-    found = minimize(loss, np.zeros(root.shape[1]), jac=True, **search)
+    found = minimize(loss, np.zeros(len(root)), jac=True, method="BFGS")
     return Maximum(near.at + root @ found.x, -found.fun, near.inverse_information, bool(np.abs(found.jac).max() < 0.03))

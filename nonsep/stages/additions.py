@@ -80,9 +80,14 @@ class Equation:
         return cls(piece, fit.all_directions.matrix, at.design, scale=scale)
 
     @classmethod
-    def of_choice(cls, fit: ChoiceEstimate) -> Equation:
-        """Standardised residuals on the derivatives of the probability. Added columns enter the index."""
-        choice = fit.choice
+    def of_choice(cls, fit: ChoiceEstimate, fixed: int | None = None) -> Equation:
+        """Standardised residuals on the derivatives of the probability. Added columns enter the index.
+
+        A column that is `fixed` at ±1 moves too, or a spline in it would test the index's scale with its form.
+        """
+        choice, directions = fit.choice, fit.directions
+        if fixed is not None:
+            directions = np.c_[directions, np.arange(choice.size) == len(choice.link.params) + fixed]
 
         def precision(block: Block) -> Array:
             return 1 / np.sqrt(np.maximum(choice.link.variance(choice.gradient(block)[0]), LEAST_VARIANCE))
@@ -94,7 +99,7 @@ class Equation:
         def scale(block: Block) -> Array:
             return choice.link.derivatives(choice.design.combine(block, choice.coef))[1] * block[precision]
 
-        return cls(piece, fit.directions, choice.design.after(len(choice.link.params)), scale=scale)
+        return cls(piece, directions, choice.design.after(len(choice.link.params)), scale=scale)
 
     @property
     def normal(self) -> Array | None:

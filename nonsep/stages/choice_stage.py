@@ -10,11 +10,13 @@ from nonsep._typing import Array
 from nonsep.data.block import TREATED
 from nonsep.data.columns import few_values
 from nonsep.data.dataset import Dataset
-from nonsep.errors import Alarm, ConvergenceError, IdentificationError, check_choice, listing
+from nonsep.errors import Alarm, Caution, ConvergenceError, IdentificationError, check_choice, listing
 from nonsep.formula.spec import DesignSpec, Part
+from nonsep.formula.vocabulary import MOST_DUMMIES
 from nonsep.inference.hypothesis import HypothesisTest, wald_test
 from nonsep.inference.sampling import Sampling
 from nonsep.inference.uncertainty import REPORTED
+from nonsep.solvers.choice.links import Link, Mixture
 from nonsep.solvers.choice.overfitting import inflation
 from nonsep.solvers.choice.parametric import Choice, ChoiceEstimate, fit_parametric, separated
 from nonsep.solvers.choice.single_index import fit_single_index
@@ -26,6 +28,7 @@ from nonsep.stages.redundancy import Reported, redundancy_notes
 from nonsep.terms.design import Design
 
 DISCRETE = 10  # the most distinct values of a covariate that does not count as continuous
+STEP = 0.02  # the standard deviation, on the probit's scale, of a component that fits chance runs of choices
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,11 @@ def fit_choice(
 ) -> ChoiceStage:
     """`order` holds the terms as the user wrote them, which decides the default normalisation."""
     design = spec.design(data)
+    if kind == "mixture" and design.has_absorbed:
+        raise IdentificationError(
+            f"choice='mixture' takes at most {MOST_DUMMIES} levels of fe(). More would overfit it, by shrinking a "
+            "component to a step. Use choice='klein-spady' or choice='probit'."
+        )
     data = uncertain(design, data)
     linear = regress(design, data, TREATED, "none")
     reported = Reported.of(spec, design, linear)
@@ -95,7 +103,18 @@ def fit_choice(
     note = f"The choice index has no intercept, and the coefficient of {normalize} is fixed at {sign:+.0f}."
     inflated = None if kind == "probit" else inflation(data, parametric, fit, fixed)
     equation = ChoiceEquation(design, kind, fixed, linear, parametric, fit, inflated)
-    return ChoiceStage(spec, equation, reported, (*notes, note))
+    return ChoiceStage(spec, equation, reported, (*notes, note, *_step_notes(fit.choice.link)))
+
+
+def _step_notes(link: Link) -> list[str]:
+    if not isinstance(link, Mixture) or link.narrowest > STEP:
+        return []
+    return [
+        Caution(
+            f"A component of the mixture has shrunk to a step: its standard deviation is {link.narrowest:.1%} of a "
+            "probit's. The index is then overfitted, as happens with many covariates. Compare choice='klein-spady'."
+        )
+    ]
 
 
 def weakness(strength: dict[str, HypothesisTest], what: str) -> list[str]:

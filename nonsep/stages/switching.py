@@ -6,7 +6,6 @@ log φ(r) − log σ_D + log Φ(±(Z′γ cosh a_D + r sinh a_D)), with + for th
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations_with_replacement, pairwise
@@ -19,8 +18,10 @@ from nonsep._typing import Array, Matrix
 from nonsep.data.block import OUTCOME, TREATED, Block
 from nonsep.data.dataset import Dataset
 from nonsep.errors import ConvergenceError
+from nonsep.inference.influence import Influence, LinearMap
 from nonsep.inference.sampling import Sampling
 from nonsep.inference.scores import Piece, Scores
+from nonsep.inference.uncertainty import both
 from nonsep.solvers.absorption import Scattered, bread_of
 from nonsep.solvers.choice.links import log_cdf_and_mills
 from nonsep.solvers.newton import Likelihood, Maximum, maximise, positive_inverse
@@ -129,9 +130,12 @@ class SwitchingEquations:
         return bread_of(directions, positive_inverse(directions.T @ (information @ directions)), effects)
 
     def influence(
-        self, top: Maximum, edf: float, data: Dataset, sampling: Sampling
-    ) -> tuple[Scores, Callable[..., Array]]:
-        """The scores, and a function that gives the loading on them of rows that multiply θ's four parts."""
+        self, top: Maximum, edf: float, data: Dataset, sampling: Sampling, positions: Array, by_arm: Array
+    ) -> Influence:
+        """That of some coefficients: the outcome's at the `positions`, plus `by_arm` times each arm's σρ.
+
+        Its step loadings are those of the choice equation, and of σ and ρ in each arm that `by_arm` uses.
+        """
         edf -= sampling.nested_levels(self.choice) + sampling.nested_levels(self.outcome)
 
         def pieces(block: Block) -> list[Piece]:
@@ -148,4 +152,14 @@ class SwitchingEquations:
                 rows[:, spans[name]] = own
             return np.asarray(rows @ bread)
 
-        return scores, loading
+        *_, log_sigma, a = self.split(top.at)
+        sigma, rho = np.exp(log_sigma), np.tanh(a)
+
+        def of_coefficients(rows: Array) -> Array:
+            beta, by_log = self.outcome.on_shifted(rows[:, positions]), rows @ by_arm * sigma
+            return both(loading(beta=beta, log_sigma=by_log * rho, a=by_log * (1 - rho**2)))
+
+        used = np.eye(4)[by_arm.any(axis=0).repeat(2)]
+        ancillary = loading(log_sigma=used[:, 0::2] * sigma, a=used[:, 1::2] * (1 - rho**2))
+        gamma = LinearMap(lambda rows: loading(gamma=rows), self.choice.width)
+        return Influence(sampling, scores, LinearMap(of_coefficients, len(by_arm)), [], [gamma, ancillary])

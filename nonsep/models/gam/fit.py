@@ -13,7 +13,7 @@ from nonsep._typing import Array
 from nonsep.data.block import OUTCOME, Block
 from nonsep.data.dataset import Dataset
 from nonsep.data.frame import Frame
-from nonsep.errors import IdentificationError, NonsepError, announce, listing
+from nonsep.errors import NonsepError, announce, listing
 from nonsep.formula.grammar import Formula
 from nonsep.formula.groups import at_limits
 from nonsep.formula.spec import DesignSpec
@@ -146,8 +146,6 @@ class GAMFit(PredictingFit[RegressionParameters]):
 
     def test_terms(self, null: str, terms: Sequence[int], skip: int = 0) -> HypothesisTest:
         """Test that these terms are zero, or with a `skip` of one, straight."""
-        if terms and not (terms := [index for index in terms if not self.regression.fit.is_spanned(index)]):
-            raise IdentificationError(f"There is nothing to test in '{null}': other terms span these.")
         parts = components(self.regression.design, self.regression.fit, terms, skip)
         return self.test_components(null, parts, lambda parameters: parameters.outcome, lambda: self.influence)
 

@@ -31,7 +31,8 @@ def coefficients(spec: DesignSpec, layout: Layout, pilot: LeastSquares, method: 
     if partial := [label for label, i in named.items() if kept[i] and lost[i]]:
         raise IdentificationError(
             f"The effect of {listing(partial)} cannot be estimated for both the treated and the untreated: it does "
-            "not vary, given the other terms, in one of the groups. Put it in common(), sector0() or sector1()."
+            "not vary, given the other terms, in one of the groups, or common fixed effects span it. Put it in "
+            "common(), sector0() or sector1()."
         )
     columns = {label: i for label, i in named.items() if kept[i]}
     covariates, count = unit_rows(np.array(list(columns.values()), dtype=int), width), layout.curves.integral.width

@@ -206,10 +206,7 @@ class MTE(SelectionModel):
     def _estimate(self, options: Options, sampling: Sampling, notes: list[str], sizes: Sizes | None) -> MTEFit:
         """Bases have the given `sizes`, or with None, grow as the data ask."""
         method, choice = options.method, options.choice
-        is_linear = method not in ("local", "normal") and choice not in SINGLE_INDEX
-        vocabulary = self._vocabulary if is_linear else self._vocabulary.with_few_dummies()
-        if method == "normal" and sampling.cov_type == "nonrobust":  # which needs the whole inverse information
-            vocabulary = vocabulary.with_dummies()
+        vocabulary = self._vocabulary_for(method, choice, sampling)
         data, stage, strength, index = self._choice(vocabulary, choice, sampling)
         if stage.linear and method == "local":
             raise IdentificationError(

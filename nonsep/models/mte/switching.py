@@ -11,9 +11,8 @@ from scipy.linalg import block_diag
 from nonsep._typing import Array
 from nonsep.data.block import OUTCOME, TREATED, Block
 from nonsep.data.dataset import Dataset
-from nonsep.inference.influence import Influence, LinearMap
+from nonsep.inference.influence import Influence
 from nonsep.inference.sampling import Sampling
-from nonsep.inference.uncertainty import both
 from nonsep.models.mte.estimator import LeastSquares, MTEParameters, OutcomeStage, with_score
 from nonsep.models.mte.layout import Y0, Y1, Layout, clipped_score
 from nonsep.solvers.choice.links import log_cdf_and_mills
@@ -98,20 +97,10 @@ class Switching:
 
     def influence(self, data: Dataset, sampling: Sampling) -> Influence:
         """Its step loadings are those of the choice equation and of the ancillary parameters."""
-        equations, outcome, layout = self.equations, self.equations.outcome, self.stage.layout
-
-        inside = with_score(data, self.pilot.parameters.choice).collect(self.stage.inside)
-        scores, loading = equations.influence(self.top, self.edf, data.assign({INSIDE: inside}), sampling)
-        sigma, rho = self.parameters.ancillary[0::2], self.parameters.ancillary[1::2]
-
-        def of_layout(rows: Array) -> Array:
-            beta = outcome.on_shifted(rows[:, _positions(layout, outcome)])
-            by_log = rows[:, _curve_positions(layout)] @ _TO_CURVES * sigma
-            return both(loading(beta=beta, log_sigma=by_log * rho, a=by_log * (1 - rho**2)))
-
-        ancillary = loading(log_sigma=np.eye(4)[:, 0::2] * sigma, a=np.eye(4)[:, 1::2] * (1 - rho**2))
-        gamma = LinearMap(lambda rows: loading(gamma=rows), equations.choice.width)
-        return Influence(sampling, scores, LinearMap(of_layout, layout.design.width), [], [gamma, ancillary])
+        layout, inside = self.stage.layout, with_score(data, self.pilot.parameters.choice).collect(self.stage.inside)
+        positions, by_arm = _positions(layout, self.equations.outcome), np.zeros((layout.design.width, 2))
+        by_arm[_curve_positions(layout)] = _TO_CURVES
+        return self.equations.influence(self.top, self.edf, data.assign({INSIDE: inside}), sampling, positions, by_arm)
 
 
 def _positions(layout: Layout, outcome: Design) -> Array:

@@ -111,17 +111,17 @@ def participation(fit: RoyFit, nonpecuniary: Any, gain: float, alpha: float) -> 
 
 def mte(fit: RoyFit, u: Any = None, at: Any = None) -> Quantity:
     """MTE(x, u) = x′(β₁ − β₀) + the (1 − u) quantile of η."""
-    returns = _returns(fit)
+    places = settings(fit.stage.spec, fit.sample.frame, at)
+    frame, *others = places.frames.values()
+    if others:
+        raise NonsepError("mte takes one row of covariates at a time.")
+    returns = _returns(fit, fit.data.beside("at", fit.stage.spec.dataset(frame)), "at")
     low, high = 1 - returns.cdf[-1], 1 - returns.cdf[0]
     points = np.linspace(max(low, 0.025), min(high, 0.975), 39) if u is None else read_shares(u, "u")
     if ((points < low - TIE) | (points > high + TIE)).any():
         raise IdentificationError(
             f"The MTE is identified only for u within the range of the scores, [{low:.4g}, {high:.4g}]."
         )
-    places = settings(fit.stage.spec, fit.sample.frame, at)
-    frame, *others = places.frames.values()
-    if others:
-        raise NonsepError("mte takes one row of covariates at a time.")
 
     def ratio(returns: Returns, block: Block) -> Ratio:
         return Ratio(returns.quantile(1 - points)[:, None] - block[ADVANTAGE], np.ones(block.n))
@@ -133,15 +133,14 @@ def mte(fit: RoyFit, u: Any = None, at: Any = None) -> Quantity:
         flagged=np.repeat(places.beyond, len(points)),
         data=fit.data.collect(fit.parameters.choice.score),
     )
-    returns = Returns.of(fit.parameters, fit.data.beside("at", fit.stage.spec.dataset(frame)), "at")
     return _averaged(fit, returns, ratio, shown, pd.Index(points, name="u"))
 
 
-def _returns(fit: RoyFit, data: Dataset | None = None) -> Returns:
+def _returns(fit: RoyFit, data: Dataset | None = None, at: str | None = None) -> Returns:
     if fit.parameters.alpha >= 0:
         raise IdentificationError(WRONG_SIGN)
     announce(fit.doubts)
-    return Returns.of(fit.parameters, data or fit.data)
+    return Returns.of(fit.parameters, data or fit.data, at)
 
 
 def _averaged(

@@ -12,10 +12,9 @@ from nonsep._typing import Array
 from nonsep.data.block import OUTCOME, TREATED, Block
 from nonsep.data.dataset import Dataset
 from nonsep.errors import IdentificationError
-from nonsep.inference.influence import Influence, LinearMap, Step, linearize
+from nonsep.inference.influence import Influence, Step, linearize
 from nonsep.inference.sampling import Sampling
 from nonsep.inference.scores import Piece
-from nonsep.inference.uncertainty import both
 from nonsep.solvers.choice.links import LEAST_PROBABILITY, normal_density
 from nonsep.solvers.choice.parametric import Choice, ChoiceEstimate
 from nonsep.solvers.fit import PenalizedFit, Solution
@@ -211,18 +210,10 @@ class Normal:
 
     def influence(self, data: Dataset, sampling: Sampling) -> Influence:
         """Its step loadings are those of the choice equation and of σ and ρ."""
-        equations, design = self.equations, self.pilot.design
-        scores, loading = equations.influence(self.top, self.edf, data.derive(INSIDE, TREATED), sampling)
-        sigma, rho = self.parameters.ancillary
-
-        def of_outcome(rows: Array) -> Array:
-            beta = equations.outcome.on_shifted(rows[:, _positions(design, equations.outcome)])
-            by_log = np.outer(rows[:, self.pilot.mills_position], [0, sigma])
-            return both(loading(beta=beta, log_sigma=by_log * rho, a=by_log * (1 - rho**2)))
-
-        ancillary = loading(log_sigma=np.array([[0, sigma], [0, 0]]), a=np.array([[0, 0], [0, 1 - rho**2]]))
-        gamma = LinearMap(lambda rows: loading(gamma=rows), equations.choice.width)
-        return Influence(sampling, scores, LinearMap(of_outcome, design.width), [], [gamma, ancillary])
+        design = self.pilot.design
+        positions, by_arm = _positions(design, self.equations.outcome), np.zeros((design.width, 2))
+        by_arm[self.pilot.mills_position, 1] = 1
+        return self.equations.influence(self.top, self.edf, data.derive(INSIDE, TREATED), sampling, positions, by_arm)
 
 
 def _positions(design: Design, outcome: Design) -> Array:

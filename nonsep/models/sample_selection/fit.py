@@ -154,9 +154,13 @@ class SampleSelectionFit(SelectionFit[SelectionParameters]):
         return self.two_step.design.fitted(self._scored(data, parameters), parameters.outcome.coef)
 
     def _scored(self, data: Dataset, parameters: SelectionParameters) -> Dataset:
-        """Below the scores of those who chose, a series would run wild. There it is held at its last value."""
-        least = self.data.where(TREATED).extent(SCORE)[0] if self.two_step.order else -np.inf
+        least = self._least_score
         return data.derive(SCORE, lambda block: np.maximum(parameters.choice.score(block), least))
+
+    @cached_property
+    def _least_score(self) -> float:
+        """Below the scores of those who chose, a series would run wild. There it is held at its last value."""
+        return float(self.data.where(TREATED).extent(SCORE)[0]) if self.two_step.order else -np.inf
 
     def unselected(self, data: Dataset) -> Array:
         """The mean outcome, were everyone's seen."""

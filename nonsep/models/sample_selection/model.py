@@ -132,11 +132,7 @@ class SampleSelection(SelectionModel):
     ) -> SampleSelectionFit:
         """Bases have the given `sizes`, or with None, grow as the data ask."""
         is_normal = options.method == "normal"
-        vocabulary = (
-            self._vocabulary.with_few_dummies() if is_normal or options.choice in SINGLE_INDEX else self._vocabulary
-        )
-        if is_normal and sampling.cov_type == "nonrobust":  # which needs the whole inverse information
-            vocabulary = vocabulary.with_dummies()
+        vocabulary = self._vocabulary_for(options.method, options.choice, sampling)
         data, stage, excluded = self._choice_stage(vocabulary, options.choice, sampling)
         test = stage.strength(excluded, data, sampling) if excluded else None
         strength = {self._treatment.label: test} if test else {}

@@ -121,4 +121,5 @@ class ChoiceChecks:
         stage, data = self.fit.stage, self.fit.data
         splines = findings.linear_variables(stage.spec, data)
         added = [*splines.values(), findings.spline_in(stage.equation.fit.choice.index, data)]
-        return list(splines), added_pvalues(Equation.of_choice(stage.equation.fit), added, data)
+        equation = Equation.of_choice(stage.equation.fit, stage.equation.fixed)
+        return list(splines), added_pvalues(equation, added, data)

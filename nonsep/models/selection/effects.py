@@ -72,7 +72,7 @@ def marginal_effects(fit: ChoiceFit, dummy: bool) -> Quantity:
 
     moved = {contrast.column for contrast in contrasts}
     skipped = [name for name in regressors(fit.stage.spec, fit.sample.frame) if name not in moved]
-    note = f"Left out, for having many levels or entering only through a step: {listing(skipped)}."
+    note = f"Left out, for being dropped, having many levels or entering only through a step: {listing(skipped)}."
     title = f"Average marginal effects on P({fit.outcome_name} = 1)"
     shown = Presentation("Marginal effect", title, (note,) if skipped else ())
     return fit.quantity(pd.Index([contrast.label for contrast in contrasts]), value, influence, shown, reweight=True)
@@ -83,13 +83,21 @@ def _contrasts(fit: ChoiceFit, dummy: bool) -> Iterator[_Contrast]:
     parts = [part for term in spec.terms for part in term.parts]
     stepwise = {name for part in parts if getattr(part.variable, "levels", None) for name in part.inputs}
 
+    design, used = fit.stage.equation.design, fit.stage.equation.linear.used
+    kept = {
+        name
+        for term, span in zip(spec.terms, design.slices, strict=True)
+        if used[span].any() or term.term.is_absorbed or term.term.is_offset
+        for name in term.inputs
+    }
+
     def as_in_row(name: str, row: int) -> Callable[[], Frame]:
         return lambda: frame.assign(broadcast(frame.take([row], [name]), 0, frame.n))
 
     def moved(name: str, step: float) -> Callable[[], Frame]:
         return lambda: frame.assign({name: frame.columns[name].values + step})
 
-    for name in regressors(spec, frame):
+    for name in (name for name in regressors(spec, frame) if name in kept):
         column = frame.columns[name]
         found = few_values(column.codes, MOST_LEVELS_SHOWN)
         if found is not None and (name in stepwise or (dummy and found.tolist() == [0, 1])):

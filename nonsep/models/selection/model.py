@@ -137,6 +137,13 @@ class SelectionModel(Model):
             for term in self._instruments
         )
 
+    def _vocabulary_for(self, method: str, choice: str, sampling: Sampling) -> Vocabulary:
+        """With fixed effects as dummies, where an estimator needs those or is quicker with them."""
+        if method == "normal" and sampling.cov_type == "nonrobust":  # which needs the whole inverse information
+            return self._vocabulary.with_dummies()
+        is_linear = method not in ("local", "normal") and choice not in SINGLE_INDEX
+        return self._vocabulary if is_linear else self._vocabulary.with_few_dummies()
+
     def _choice_stage(
         self, vocabulary: Vocabulary, kind: str, sampling: Sampling
     ) -> tuple[Dataset, ChoiceStage, list[int]]:

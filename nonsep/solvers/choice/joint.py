@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from nonsep._typing import Array, Matrix
 from nonsep.data.block import TREATED, Block
 from nonsep.data.dataset import Dataset
-from nonsep.solvers.absorption import Bread, Effects, Root
+from nonsep.solvers.absorption import Bread, Effects
 from nonsep.solvers.choice.links import Link
 from nonsep.solvers.choice.outline import bernoulli
 from nonsep.solvers.choice.parametric import CONVERGED, Choice
@@ -78,7 +78,8 @@ class Joint:
 class AbsorbedJoint(Joint):
     """The same where fixed effects move too. They hold the index's level, so the columns' `means` constrain them.
 
-    The `axes` are the directions of the other columns, and θ has the move in every coefficient.
+    The `axes` are the directions of the other columns, and θ has the move in every coefficient. It does not `climb`,
+    since only a mixture does.
     """
 
     means: Array
@@ -90,13 +91,6 @@ class AbsorbedJoint(Joint):
     def moved(self, theta: Array) -> AbsorbedJoint:
         params, moves = np.split(theta, [len(self.link.params)])
         return replace(self, link=replace(self.link, params=params), coef=self.coef + moves)
-
-    def climb(self) -> Maximum:
-        top = maximise(self.objective, self.start, CONVERGED, 30, self.data.n <= CHEAP, self.inverse)
-        if top.converged:
-            return top
-        free, means = self._unconstrained(self.objective(top.at).information), self._constraint
-        return polish(self.objective, top, Root.of(free).without(free @ means, means))
 
     def objective(self, theta: Array) -> Likelihood:
         value, gradient, information = self.moved(theta).likelihood()
@@ -111,23 +105,11 @@ class AbsorbedJoint(Joint):
 
     def inverse(self, information: Matrix) -> Bread:
         """Under the constraint, whose multiplier stays among the unknowns when the effects are eliminated."""
-        effects, lifted = self._eliminated(information)
-        by_effects = effects.solve(self._constraint)
-        side = self._constraint @ lifted
-        square = np.block([[lifted.T @ information @ lifted, side[:, None]], [side, -self._constraint @ by_effects]])
-        return Bread(np.column_stack([lifted, -by_effects]), _inverse(square), effects)
-
-    def _unconstrained(self, information: Matrix) -> Bread:
-        effects, lifted = self._eliminated(information)
-        return Bread(lifted, _inverse(lifted.T @ information @ lifted), effects)
-
-    def _eliminated(self, information: Matrix) -> tuple[Effects, Array]:
         effects = Effects(self.design.after(len(self.link.params)), information)
-        return effects, effects.lift(self.directions)
-
-    @property
-    def _constraint(self) -> Array:
-        return np.concatenate([np.zeros(len(self.link.params)), self.means])
+        constraint, lifted = np.r_[np.zeros(len(self.link.params)), self.means], effects.lift(self.directions)
+        by_effects, side = effects.solve(constraint), constraint @ lifted
+        square = np.block([[lifted.T @ information @ lifted, side[:, None]], [side, -constraint @ by_effects]])
+        return Bread(np.column_stack([lifted, -by_effects]), _inverse(square), effects)
 
 
 def _inverse(square: Array) -> Array:

@@ -13,14 +13,15 @@ from nonsep.data.dataset import Dataset
 from nonsep.data.statistics import BLOCK, Collect, Sum
 from nonsep.errors import ConvergenceError
 from nonsep.solvers.kernel import convolve, gaussian
-from nonsep.solvers.newton import SEARCH
 from nonsep.terms.design import Design
 
 CELLS = 3  # grid cells to a bandwidth
 FARTHEST = 10_000  # cells from the centre; outliers beyond it share the last cell
 PRIOR = 0.02  # pseudo-observations of each choice beside every row, so that no probability is 0 or 1
 STRETCH = 0.3  # the usual standard error of the log bandwidth
+MANY = 40  # axes, beyond which a search would stretch the index to narrow the kernel
 MOST_BINNED_AHEAD = 50_000  # rows
+SEARCH: Any = {"gtol": 1e-5, "ftol": 1e-14, "maxiter": 500, "maxcor": 30}  # in units of standard errors
 
 # Quadratic B-spline binning makes the likelihood differentiable. It adds a variance of 1/4 at each end.
 _KERNEL = gaussian(np.sqrt(CELLS**2 - 0.5))
@@ -125,27 +126,37 @@ def klein_spady(design: Design, data: Dataset, start: Array, axes: Matrix, pilot
     """Coefficients of the shifted columns, bandwidth and likelihood, chosen jointly.
 
     The coefficients move from `start` along `axes`, each about one standard error long. The bandwidth is from one
-    to five times the `pilot`: below it the likelihood is rough, and its local maxima are noise.
+    to five times the `pilot`: below it the likelihood is rough, and its local maxima are noise. With `MANY` axes,
+    that range widens with the index's standard deviation.
     """
     used = slice(None) if data.n_used == data.n else np.flatnonzero(data.weights)
     treated, weights = data.collect(TREATED)[used], data.weights[used]
+    shares = weights / weights.sum()
 
-    def loss(theta: Array) -> tuple[float, Array]:
-        bandwidth = pilot * np.exp(STRETCH * theta[0])
-        index = design.fitted(data, design.from_shifted((start + axes @ theta[1:]) / bandwidth))[used]
-        value, slopes = log_likelihood(index, treated, weights)
-        by_row = np.zeros(data.n)
-        by_row[used] = slopes / bandwidth
-        by_coef = data.assign({"<slope>": by_row}).sum(
-            lambda block: design.regressors(block).total(block["<slope>"]), design.block_size
-        )
-        return -value, np.concatenate([[STRETCH * slopes @ index], -by_coef @ axes])
+    def index_at(theta: Array) -> Array:
+        """Its mean is zero."""
+        return design.fitted(data, design.from_shifted(start + axes @ theta[1:]))[used]
 
     bounds: list[Any] = [(0, np.log(5) / STRETCH)] + [(None, None)] * axes.shape[1]
     theta: Array = np.zeros(len(bounds))
+    variance = shares @ index_at(theta) ** 2 if axes.shape[1] > MANY else None
+
+    def bandwidth_at(theta: Array, index: Array) -> float:
+        return float(pilot * np.exp(STRETCH * theta[0]) * (np.sqrt(shares @ index**2 / variance) if variance else 1))
+
+    def loss(theta: Array) -> tuple[float, Array]:
+        bandwidth = bandwidth_at(theta, index := index_at(theta))
+        value, slopes = log_likelihood(index := index / bandwidth, treated, weights)
+        by_scale, by_row = slopes @ index, np.zeros(data.n)
+        by_row[used] = (slopes - by_scale * shares * index / (shares @ index**2) if variance else slopes) / bandwidth
+        by_coef = data.assign({"<slope>": by_row}).sum(
+            lambda block: design.regressors(block).total(block["<slope>"]), design.block_size
+        )
+        return -value, np.concatenate([[STRETCH * by_scale], -by_coef @ axes])
+
     for _ in range(4):  # a search that stalls starts afresh from where it stopped
         found = minimize(loss, theta, jac=True, method="L-BFGS-B", bounds=bounds, options=SEARCH)
         theta = found.x
         if np.abs(found.jac[1:]).max(initial=0) < 0.01:
-            return start + axes @ theta[1:], pilot * float(np.exp(STRETCH * theta[0])), -float(found.fun)
+            return start + axes @ theta[1:], bandwidth_at(theta, index_at(theta)), -float(found.fun)
     raise ConvergenceError("Klein-Spady did not converge. Try choice='mixture', or normalise another covariate.")

@@ -128,6 +128,11 @@ class Mixture(Bernoulli):
     intercept: float
     slope: float
 
+    @property
+    def narrowest(self) -> float:
+        """The least σ."""
+        return float(np.exp(self.params.reshape(3, -1)[2].min()))
+
     def _parts(self, index: Array) -> tuple[Array, Array, Array]:
         odds, means, log_scales = self.params.reshape(3, -1, 1)
         scales = np.exp(log_scales)

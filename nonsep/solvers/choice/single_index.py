@@ -10,7 +10,7 @@ from nonsep._typing import Array, Matrix
 from nonsep.data.block import TREATED
 from nonsep.data.dataset import Dataset
 from nonsep.errors import ConvergenceError
-from nonsep.solvers.absorption import Root
+from nonsep.solvers.choice.axes import Root
 from nonsep.solvers.choice.joint import AbsorbedJoint, Joint
 from nonsep.solvers.choice.klein_spady import klein_spady
 from nonsep.solvers.choice.links import Link, SplineProbit
