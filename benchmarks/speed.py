@@ -335,43 +335,45 @@ def levels() -> list[dict[str, str]]:
     return rows
 
 
-def large_job(name: str) -> None:
+LARGE: dict[str, tuple[Any, Callable[..., Any]]] = {
+    "`MTE`": (ns.datasets.selection, mte),
+    "`ExtendedRoy`": (ns.datasets.extended_roy, roy),
+    "`ControlFunction`": (ns.datasets.sorting, control_function),
+    "The same with `s(x, k=10)`": (
+        ns.datasets.sorting,
+        partial(control_function, formula=FORMULA.replace("s(x)", "s(x, k=10)")),
+    ),
+    "The same without checks": (ns.datasets.sorting, partial(control_function, checks=False)),
+}
+
+
+def large_job(name: str, millions: int) -> None:
     """Run in a process of its own, so that its peak memory is its own."""
-    simulate, work = {"MTE": (ns.datasets.selection, mte), "ExtendedRoy": (ns.datasets.extended_roy, roy)}.get(
-        name, (ns.datasets.sorting, control_function)
-    )
-    halves = 2 if name == "counties" or name.endswith("small") else 20
-    data = pd.concat([simulate(500_000, seed=seed).data for seed in range(halves)], ignore_index=True)
-    work = partial(work, checks=False) if name.startswith("unchecked") else work
-    if name.startswith("stiff"):
-        work = partial(control_function, formula=FORMULA.replace("s(x)", "s(x, k=10)"))
-    if name == "counties":
-        data["county"] = np.random.default_rng(0).integers(2000, size=len(data))
-        work = partial(control_function, formula=FORMULA.replace("region", "region + C(county)"))
+    simulate, work = LARGE[name]
+    data = pd.concat([simulate(1_000_000, seed=seed).data for seed in range(millions)], ignore_index=True)
     elapsed = seconds(partial(work, data), 1)
     # Linux's own record, since getrusage() would start from the parent's peak.
     print(elapsed, int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9)
 
 
 def memory() -> list[dict[str, str]]:
-    jobs = {name: f"`{name}`, 10,000,000 rows" for name in ("MTE", "ExtendedRoy", "ControlFunction")}
-    jobs["small"] = "The same, 1,000,000 rows"
-    jobs["stiff"] = "`ControlFunction` with `s(x, k=10)`, 10,000,000 rows"
-    jobs["stiff, small"] = "The same, 1,000,000 rows"
-    jobs["unchecked"] = "`ControlFunction` without checks, 10,000,000 rows"
-    jobs["unchecked, small"] = "The same, 1,000,000 rows"
-    jobs["counties"] = "`ControlFunction`, 1,000,000 rows and 2,000 dummies"
+    """Ten million rows beside the first million of them. Each is timed twice, in turn."""
+
+    def cost(name: str, millions: int) -> list[float]:
+        return list(map(float, subprocess.check_output([sys.executable, __file__, "job", name, str(millions)]).split()))
+
     rows = []
-    for name, title in jobs.items():
-        elapsed, peak = map(float, subprocess.check_output([sys.executable, __file__, "job", name]).split())
-        rows.append({"Work": title, "Seconds": f"{elapsed:.3g}", "Peak memory (GB)": f"{peak:.2f}"})
+    for name in LARGE:
+        (small, _), (large, peak) = np.min([[cost(name, 1), cost(name, 10)] for _ in range(2)], axis=0)
+        figures = {"Seconds": f"{large:.3g}", "Over a million's": f"{large / small:.1f}×"}
+        rows.append({"Model": name, **figures, "Peak memory (GB)": f"{peak:.2f}"})
     return rows
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ns.NonsepWarning)
     if sys.argv[1:2] == ["job"]:
-        large_job(sys.argv[2])
+        large_job(sys.argv[2], int(sys.argv[3]))
     else:
         parts = {"peers": peers, "memory": memory, "scaling": scaling, "levels": levels}
         options = arguments(__doc__, 1, list(parts))

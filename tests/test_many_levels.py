@@ -118,6 +118,12 @@ def test_a_mixture_refuses_many_levels(name):
         model.fit(choice="mixture")
 
 
+def test_a_mixture_takes_many_levels_in_the_outcome_alone():
+    data, formula = DATA.assign(h=np.arange(len(DATA)) % 101), "y ~ x + {}(g) + outcome_only(common(fe(h))) | d ~ z"
+    fits = [ns.MTE(formula.format(kind), data).fit(choice="mixture", checks=False) for kind in ("fe", "C")]
+    assert_allclose(*(fit.propensity for fit in fits), atol=1e-6)
+
+
 def test_a_mixture_says_when_a_component_is_a_step():
     """Half of the people choose by the sign of the index alone."""
     index, (noise, kind) = DATA["x"] + DATA["z"], np.random.default_rng(2).normal(size=(2, len(DATA)))
@@ -136,13 +142,14 @@ def test_many_effects_neither_stretch_a_klein_spady_index_nor_make_it_look_curve
     assert ChoiceChecks(fit._fit, None, lambda _: [("", None)]).form().pvalue > 0.05
 
 
-@pytest.mark.parametrize("effects", ["fe(k)", "C(k)"])
+@pytest.mark.parametrize("effects", ["fe(k)", "C(k)", "x:size + fe(k)"])
 def test_a_covariate_that_the_effects_span_has_no_marginal_effect(effects):
-    fit = ns.MTE(f"y ~ x + {effects} + size | d ~ z", DATA.assign(size=np.sin(DATA["k"]))).fit(checks=False)
+    fit = ns.MTE(f"y ~ x + {effects} + size | d ~ z", DATA.assign(size=np.exp(-DATA["k"]))).fit(checks=False)
     found = fit.first_stage.marginal_effects()
+    assert {"x", "z"} <= set(found.params.index)
     assert "size" not in found.params
     assert (found.bse > 0).all()
-    assert "dropped" in found.summary().as_text()
+    assert "unidentified" in found.summary().as_text()
 
 
 def test_the_checks_and_a_pickle(both_ways):

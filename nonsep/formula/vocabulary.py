@@ -97,9 +97,9 @@ class Vocabulary:
         other._absorbs = False
         return other
 
-    def with_few_dummies(self) -> Vocabulary:
-        """The same if the levels are few, for the estimators that are then quicker with dummies."""
-        levels = sum(self.groupings[term.factors].size for term in self.effects)
+    def with_few_dummies(self, effects: Sequence[ParsedTerm] = ()) -> Vocabulary:
+        """The same if the levels of these `effects`, or of all, are few. Some estimators are then quicker."""
+        levels = sum(self.groupings[term.factors].size for term in effects or self.effects)
         return self.with_dummies() if levels <= MOST_DUMMIES else self
 
     def uncentred(self) -> Vocabulary:

@@ -78,7 +78,7 @@ def determined_rows(design: Design, null: Array, data: Dataset) -> Array:
         return np.ones(data.n, dtype=bool)
 
     def determined(block: Block) -> Array:
-        sizes = abs(design.regressors(block)).combine(np.abs(null.T)) + (np.abs(design.shift) @ np.abs(null))[:, None]
+        sizes = design.magnitude(block, null.T)
         return np.asarray((np.abs(design.combine(block, null.T)) <= ESTIMABLE * sizes).all(axis=0))
 
     return data.collect(determined, design.block_size)

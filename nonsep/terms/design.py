@@ -116,6 +116,10 @@ class Design:
         fitted = self.regressors(block).combine(coef)
         return fitted + (coef @ self.shift)[..., None] if any(self._is_shifted) else fitted
 
+    def magnitude(self, block: Block, coef: Array) -> Array:
+        """What `combine` would give if nothing cancelled, against which to judge that it gives zero."""
+        return np.asarray(abs(self.regressors(block)).combine(abs(coef)) + (abs(coef) @ abs(self.shift))[..., None])
+
     def predict(self, block: Block, coef: Array) -> Array:
         """``X @ coef`` term by term, which spares forming most columns."""
         merged: tuple[int, ...] = ()

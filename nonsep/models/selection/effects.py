@@ -22,6 +22,8 @@ from nonsep.models.base.points import broadcast, nudge, regressors, require_slop
 from nonsep.models.base.summary import MOST_LEVELS_SHOWN
 from nonsep.models.selection.fit import ChoiceFit
 from nonsep.solvers.choice.parametric import Choice
+from nonsep.solvers.fit import ESTIMABLE
+from nonsep.tolerances import ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +38,24 @@ class _Contrast:
     before: Callable[[], Frame]
     after: Callable[[], Frame]
     distance: float = 1.0
+    share: float = 1.0  # that distance, over the column's spread
 
     def data(self, fit: ChoiceFit) -> Dataset:
         spec = fit.stage.spec
         return fit.data.beside("before", spec.dataset(self.before())).beside("after", spec.dataset(self.after()))
+
+    def is_identified(self, fit: ChoiceFit) -> bool:
+        """Whether the change is the same whatever the coefficients of the dropped columns."""
+        design, null = fit.stage.equation.design, fit.stage.equation.linear.solution.null
+
+        def undetermined(block: Block) -> int:
+            sides = [block.companion(name) for name in ("after", "before")]
+            after, before = (design.combine(side, null.T) for side in sides)
+            sizes = design.magnitude(sides[0], null.T)
+            is_certain = np.any([design.predict(side, design.offsets) for side in sides], axis=0)
+            return int(((np.abs(after - before) > max(ESTIMABLE * self.share, ROUNDING) * sizes) & ~is_certain).sum())
+
+        return not null.size or not self.data(fit).sum(undetermined, design.block_size)
 
     def change(self, choice: Choice, block: Block) -> Array:
         return np.asarray(
@@ -52,7 +68,7 @@ class _Contrast:
 
 
 def marginal_effects(fit: ChoiceFit, dummy: bool) -> Quantity:
-    contrasts = list(_contrasts(fit, dummy))
+    contrasts = [contrast for contrast in _contrasts(fit, dummy) if contrast.is_identified(fit)]
     if not contrasts:
         raise NonsepError("The choice equation has no variable with a marginal effect.")
 
@@ -72,7 +88,7 @@ def marginal_effects(fit: ChoiceFit, dummy: bool) -> Quantity:
 
     moved = {contrast.column for contrast in contrasts}
     skipped = [name for name in regressors(fit.stage.spec, fit.sample.frame) if name not in moved]
-    note = f"Left out, for being dropped, having many levels or entering only through a step: {listing(skipped)}."
+    note = f"Left out, for being unidentified, having many levels or entering only through a step: {listing(skipped)}."
     title = f"Average marginal effects on P({fit.outcome_name} = 1)"
     shown = Presentation("Marginal effect", title, (note,) if skipped else ())
     return fit.quantity(pd.Index([contrast.label for contrast in contrasts]), value, influence, shown, reweight=True)
@@ -83,21 +99,13 @@ def _contrasts(fit: ChoiceFit, dummy: bool) -> Iterator[_Contrast]:
     parts = [part for term in spec.terms for part in term.parts]
     stepwise = {name for part in parts if getattr(part.variable, "levels", None) for name in part.inputs}
 
-    design, used = fit.stage.equation.design, fit.stage.equation.linear.used
-    kept = {
-        name
-        for term, span in zip(spec.terms, design.slices, strict=True)
-        if used[span].any() or term.term.is_absorbed or term.term.is_offset
-        for name in term.inputs
-    }
-
     def as_in_row(name: str, row: int) -> Callable[[], Frame]:
         return lambda: frame.assign(broadcast(frame.take([row], [name]), 0, frame.n))
 
     def moved(name: str, step: float) -> Callable[[], Frame]:
         return lambda: frame.assign({name: frame.columns[name].values + step})
 
-    for name in (name for name in regressors(spec, frame) if name in kept):
+    for name in regressors(spec, frame):
         column = frame.columns[name]
         found = few_values(column.codes, MOST_LEVELS_SHOWN)
         if found is not None and (name in stepwise or (dummy and found.tolist() == [0, 1])):
@@ -109,4 +117,4 @@ def _contrasts(fit: ChoiceFit, dummy: bool) -> Iterator[_Contrast]:
         elif name not in stepwise:
             h = float(nudge({name: 1.0}, frame, {name: column.values.min()}))
             require_slope(spec, frame, name, h)
-            yield _Contrast(name, name, moved(name, -h), moved(name, h), 2 * h)
+            yield _Contrast(name, name, moved(name, -h), moved(name, h), 2 * h, h / column.spread)

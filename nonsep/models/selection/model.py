@@ -151,6 +151,8 @@ class SelectionModel(Model):
         shared, effects = (
             [t for t in own if "outcome_only" not in t.roles] for own in (self._parsed.terms, self._parsed.effects)
         )
+        if kind == "mixture":  # which absorbs nothing, though the outcome may
+            vocabulary = vocabulary.with_few_dummies(effects)
         self._refuse_sp(self._instruments, "splines in the choice equation are unpenalized")
         order = [term.label for term in self._parsed.all_terms]
 

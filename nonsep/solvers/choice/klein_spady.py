@@ -159,4 +159,5 @@ def klein_spady(design: Design, data: Dataset, start: Array, axes: Matrix, pilot
         theta = found.x
         if np.abs(found.jac[1:]).max(initial=0) < 0.01:
             return start + axes @ theta[1:], bandwidth_at(theta, index_at(theta)), -float(found.fun)
-    raise ConvergenceError("Klein-Spady did not converge. Try choice='mixture', or normalise another covariate.")
+    other = "probit" if design.has_absorbed else "mixture"
+    raise ConvergenceError(f"Klein-Spady did not converge. Try choice={other!r}, or normalise another covariate.")
