@@ -331,3 +331,15 @@ def test_a_smooth_that_the_effects_span_has_no_test(others):
     fit = ns.GAM(f"y ~ s(t) + t + s(k) + {others}", frame()).fit()
     for own in (fit, fit.bootstrap(10, seed=0)):
         assert own.smooth_terms["pvalue"].isna().to_dict() == {"s(t)": False, "s(k)": True}
+
+
+@ignore_cautions
+@pytest.mark.parametrize("effects", ["fe(k)", "C(k)", "x:size + fe(k)"])
+def test_a_covariate_that_the_effects_span_has_no_marginal_effect(effects):
+    data = frame(2500).assign(size=lambda d: np.exp(-d["k"]))
+    fit = ns.MTE(f"y ~ x + {effects} + size | d ~ z", data).fit(checks=False)
+    found = fit.first_stage.marginal_effects()
+    assert {"x", "z"} <= set(found.params.index)
+    assert "size" not in found.params
+    assert (found.bse > 0).all()
+    assert "unidentified" in found.summary().as_text()

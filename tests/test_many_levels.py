@@ -142,16 +142,6 @@ def test_many_effects_neither_stretch_a_klein_spady_index_nor_make_it_look_curve
     assert ChoiceChecks(fit._fit, None, lambda _: [("", None)]).form().pvalue > 0.05
 
 
-@pytest.mark.parametrize("effects", ["fe(k)", "C(k)", "x:size + fe(k)"])
-def test_a_covariate_that_the_effects_span_has_no_marginal_effect(effects):
-    fit = ns.MTE(f"y ~ x + {effects} + size | d ~ z", DATA.assign(size=np.exp(-DATA["k"]))).fit(checks=False)
-    found = fit.first_stage.marginal_effects()
-    assert {"x", "z"} <= set(found.params.index)
-    assert "size" not in found.params
-    assert (found.bse > 0).all()
-    assert "unidentified" in found.summary().as_text()
-
-
 def test_the_checks_and_a_pickle(both_ways):
     fits = both_ways("ExtendedRoy", *ROY, order=3, checks=True, **AT_BOUND)
     assert_allclose(*(fit.check().to_frame()["pvalue"] for fit in fits), atol=0.03)

@@ -242,3 +242,12 @@ def test_a_policy_that_depends_on_covariates_sees_them_as_they_are_set(selection
 def test_scores_at_an_edge_do_not_inflate_standard_errors(selection, options):
     fit = ns.MTE(selection.formula, selection.data).fit(**options)
     assert_allclose(fit.effects().bse, fit.bootstrap(40, seed=0).effects().bse, rtol=0.45)
+
+
+@ignore_cautions
+def test_an_instrument_that_makes_the_choice_certain_has_a_contrast_and_no_slope():
+    data = frame(2500).assign(d=lambda d: np.maximum(d["d"], d["dummy"]))
+    first = ns.MTE("y ~ x | d ~ z + dummy", data).fit(checks=False).first_stage
+    assert list(first.marginal_effects().params.index) == ["x", "z"]
+    gap = 1 - data["d"][data["dummy"] == 0].mean()
+    assert first.marginal_effects(dummy=True).params["dummy"] == pytest.approx(gap, abs=0.02)
