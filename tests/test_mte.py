@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import trapezoid
 
 import nonsep as ns
-from tests.helpers import ignore_cautions
+from tests.helpers import frame, ignore_cautions
 
 METHODS = [
     {"method": m, "approach": a} for m in ("spline", "local", "polynomial", "two-step") for a in ("separate", "liv")
