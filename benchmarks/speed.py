@@ -343,6 +343,10 @@ LARGE: dict[str, tuple[Any, Callable[..., Any]]] = {
         ns.datasets.sorting,
         partial(control_function, formula=FORMULA.replace("s(x)", "s(x, k=10)")),
     ),
+    "The same with `s(x, k=40) + s(age, k=20)`": (
+        ns.datasets.sorting,
+        partial(control_function, formula=FORMULA.replace("s(x) + s(age)", "s(x, k=40) + s(age, k=20)")),
+    ),
     "The same without checks": (ns.datasets.sorting, partial(control_function, checks=False)),
 }
 
