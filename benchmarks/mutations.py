@@ -176,6 +176,12 @@ BUGS = {
         "",
     ),
     "A draw's fillers have weight": ("terms/reweighted.py", "weights[fillers] = 0", "pass"),
+    "A sorted copy outlives its variable": (
+        "data/block.py",
+        " if are_one(self.arrays[name], other.arrays[name])",
+        "",
+    ),
+    "A new sort keeps the old one's copies": ("data/dataset.py", "found.keys is before.cells.keys", "True"),
     "A rare label takes the first code": ("data/labels.py", "found < len(own)", "False"),
     "Long labels are told apart by their start": ("data/labels.py", " & (words[1] == second)", ""),
     "Absorbed effects move the index's mean": (

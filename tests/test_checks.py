@@ -295,6 +295,12 @@ def test_a_corner_at_zero_is_a_heap_whatever_its_size(jump):
     assert not said and near(mended.ate([0.5, 2]), np.log([2.5 / 1.5, 4 / 3]))
 
 
+def test_heaps_are_found_from_some_rows_of_a_large_sample(monkeypatch):
+    monkeypatch.setattr("nonsep.stages.growth.ENOUGH_IF_ROBUST", 1300)
+    fit, said = alarms(ns.GAM("y ~ s(x)", heaped(1.0).sort_values("x")))
+    assert fit.smooth_terms["k"].item() == 10 and "[10, 20, 30, 40]" in said
+
+
 def test_heaps_in_an_instrument_are_warned_of():
     data = heaped(3.0).rename(columns={"x": "z", "y": "x"})
     data["y"] = data["x"] + (data["z"] % 10 == 0) + np.random.default_rng(1).standard_normal(len(data))

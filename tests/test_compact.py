@@ -278,6 +278,38 @@ def test_a_sample_that_is_sorted_by_knots_has_the_same_effects(options, monkeypa
     assert copied
 
 
+def test_the_fits_of_a_large_sample_share_a_sort_only_of_the_same_numbers(monkeypatch):
+    """A basis grows, and the scaled first stage that a check tries has another residual under the same name."""
+    data = frame(9000).eval("y = y + sin(7 * t)")
+
+    def numbers():
+        sorts.clear()
+        fit = ns.ControlFunction("y ~ s(t) + cf(v) + cf(v):t | z", data).fit()
+        assert fit.smooth_terms["k"].max() > 10
+        moves = fit.check().to_frame()[["after", "std_err_after"]].to_numpy().ravel()
+        return np.r_[fit.ate().params, fit.ate().bse, moves], sum(n == len(data) for n in sorts)
+
+    sorts = []
+    for name, value in [("FEWEST_ROWS", 0), ("FEWEST_FOR_KNOTS", 0), ("ROWS_PER_CELL", 1)]:
+        monkeypatch.setattr(local, name, value)
+    monkeypatch.setattr(rows, "FEWEST_IN_CELL", 250)
+    monkeypatch.setattr(rows, "Sorting", lambda keys, count: sorts.append(len(keys)) or Sorting(keys, count))
+    expected, each = numbers()
+    monkeypatch.setattr("nonsep.data.dataset.MOST_COPIED", 8000)
+    found, shared = numbers()
+    assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
+    assert 1 < shared < each
+
+
+def test_a_replaced_variable_does_not_inherit_a_sorted_copy(monkeypatch):
+    monkeypatch.setattr("nonsep.data.dataset.MOST_COPIED", 0)
+    x = np.linspace(1, 0, N)
+    data, cells = Dataset.of({"x": x, "y": x**2}, N), Cells.of((3 * x).astype(int), 1)
+    for y in (x**2, x**3):
+        own = data.assign({"y": y}).by_cell(lambda _: cells)
+        assert_allclose(own.sum(lambda block: block["x"] @ block["y"]), x @ y)
+
+
 def test_a_curve_with_kinks_has_no_truncated_powers():
     breaks = np.arange(6.0)
     kinked = Piecewise(breaks, np.concatenate([Piecewise.hats(breaks).coef, np.zeros((2, 7, 6))]))

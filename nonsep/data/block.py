@@ -43,6 +43,12 @@ class Store:
         kept = {} if is_changed else {span: dict(known) for span, known in self.kept.items()}
         return replace(self, arrays={**self.arrays, **arrays}, copies=copies, kept=kept)
 
+    def sorted_like(self, other: Store) -> Store:
+        """With the cells of another store on the same rows, and its copies of the arrays that both have."""
+        shared = [name for name in list(other.copies) if name in self.arrays]
+        same = {name: other.copies[name] for name in shared if are_one(self.arrays[name], other.arrays[name])}
+        return replace(self, cells=other.cells, copies=same, kept={})
+
     def by_cell(self, name: PerRow) -> Array:
         assert self.cells
         if name not in self.copies:

@@ -12,7 +12,7 @@ import numpy as np
 from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow, Store
 from nonsep.data.frame import Frame
-from nonsep.data.rows import Cells, Rows
+from nonsep.data.rows import MOST_COPIED, Cells, Rows
 from nonsep.data.statistics import BLOCK, NARROW_BLOCK, Collect, Each, Extent, Statistic, Sum, unbuffered
 from nonsep.errors import DataError
 from nonsep.progress import watched
@@ -166,9 +166,19 @@ class Dataset:
         return self._with(other.store)
 
     def by_cell(self, cells: Callable[[Dataset], Cells | None]) -> Dataset:
-        """Laid out so that each block lies within one of the cells that a function gives, if it gives any."""
-        found = cells(self)
-        return self if found is None else self._with(replace(self.store, cells=found, copies={}, kept={}))
+        """Laid out so that each block lies within one of the cells that a function gives, if it gives any.
+
+        The fits of a large sample share a layout where they can, so the function sees it as it was last sorted.
+        """
+        last = self._rows.last_sorted
+        before = self.store.sorted_like(last) if last else self.store
+        if (found := cells(self._with(before))) is None:
+            return self
+        is_same = before.cells and found.keys is before.cells.keys
+        store = replace(self.store, cells=found, copies=dict(before.copies) if is_same else {}, kept={})
+        if self.n > MOST_COPIED:
+            self._rows.last_sorted = store
+        return self._with(store)
 
     def without_frame(self) -> Dataset:
         """Numbers alone, which is all that a refit needs and all that is sent to its workers."""

@@ -27,9 +27,9 @@ def coded_labels(series: pd.Series) -> tuple[Array, pd.Index] | None:
     labels = sorted(series.iloc[:: len(series) // SAMPLED].unique())
     if len(labels) > MOST_LABELS or max(len(label.encode()) for label in labels) > LONGEST_LABEL:
         return None
-    known, rows, codes = _words(pa.array(labels)), _words(text), np.zeros(len(text), dtype=np.int8)
+    known, codes = _words(pa.array(labels)), np.zeros(len(text), dtype=np.int8)
     for start in range(0, len(text), CHUNK):
-        words, own, found = rows[start : start + CHUNK].T.copy(), codes[start : start + CHUNK], 0
+        words, own, found = _words(text.slice(start, CHUNK)).T.copy(), codes[start : start + CHUNK], 0
         for code, (first, second) in enumerate(known):
             is_it = (words[0] == first) & (words[1] == second)
             own += is_it * np.int8(code)
@@ -43,5 +43,6 @@ def _words(text: Any) -> Array:
     """Two numbers for each string. They hold its length and, if it is short, its bytes with zeros after them."""
     import pyarrow as pa
 
-    views = (text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text).cast(pa.string_view())
+    whole = pa.concat_arrays(text.chunks if isinstance(text, pa.ChunkedArray) else [text])  # a slice casts slowly
+    views = whole.cast(pa.string_view())
     return np.frombuffer(views.buffers()[1], np.uint64, 2 * len(views), 16 * views.offset).reshape(-1, 2)

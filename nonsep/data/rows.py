@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -27,6 +27,7 @@ class Rows:
     def __init__(self, weights: Array, clusters: Array | None) -> None:
         self._weights, self._clusters = weights, clusters
         self._drawn: tuple[float, Array, Array] = 0.0, np.arange(0), np.empty(0)
+        self.last_sorted: Any = None  # in a large sample, the `Store` that was last laid out by cell
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Rows, (self._weights, self._clusters)
@@ -61,10 +62,14 @@ class Rows:
     def chosen(self, share: float) -> Array:
         """A random share of the used rows, always the same."""
         if share > self._drawn[0]:  # with room for the larger share that a check may ask for next
-            draws = np.random.default_rng(SEED).random(len(self._weights))
-            rows = np.flatnonzero(draws < 5 * share)
-            rows = rows[self._weights[rows] != 0]
-            self._drawn = 5 * share, rows, draws[rows]
+            rng, found = np.random.default_rng(SEED), []
+            for start in range(0, len(self._weights), COUNTED):
+                draws = rng.random(min(COUNTED, len(self._weights) - start))
+                rows = np.flatnonzero(draws < 5 * share)
+                rows = rows[self._weights[start + rows] != 0]
+                found.append((start + rows, draws[rows]))
+            rows, draws = map(np.concatenate, zip(*found, strict=True))
+            self._drawn = 5 * share, rows, draws
         _, rows, draws = self._drawn
         return np.asarray(rows[draws < share])
 
@@ -73,12 +78,13 @@ class Rows:
 class Cells:
     """Small whole numbers, the `keys`, that rows are sorted by. Cell i has those from ``firsts[i]`` to the next.
 
-    The `owner` is what they were made for.
+    The `owner` is what they serve, and `cuts` says how finely they divide each variable that they were made from.
     """
 
     keys: Array
     firsts: Array
     owner: object = None
+    cuts: Mapping[Any, int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, cells: Array, row: int, within: Array | None = None, owner: object = None) -> Cells:
@@ -103,6 +109,12 @@ class Cells:
     def sorting(self) -> Sorting:
         return Sorting(self.keys, int(self.firsts[-1]))
 
+    def serving(self, owner: object) -> Cells:
+        """The same cells for another owner, without sorting again."""
+        other = replace(self, owner=owner)
+        vars(other)["sorting"] = self.sorting
+        return other
+
     def spans(self) -> Iterator[slice]:
         """Stretches of the sorted rows that each lie within one cell."""
         for start, stop in pairwise(self.sorting.ends[self.firsts].tolist()):
@@ -111,7 +123,7 @@ class Cells:
                 yield slice(start + (stop - start) * i // count, start + (stop - start) * (i + 1) // count)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Cells, (self.keys, self.firsts, self.owner)
+        return Cells, (self.keys, self.firsts, self.owner, self.cuts)
 
 
 def _merged(sizes: Array, row: int) -> Array:

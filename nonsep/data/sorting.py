@@ -9,45 +9,31 @@ import numpy as np
 from nonsep._typing import Array
 
 CHUNK = 32_000  # rows that stay in the cache
-BITS = CHUNK.bit_length()
 
 
 class Sorting:
     """A stable sort by `keys` below `count`. Key k's rows are from ``ends[k]`` to ``ends[k + 1]``.
 
-    Fetching rows from all over memory is slow. So each chunk is sorted alone, and then their runs are merged.
+    Fetching rows from all over memory is slow. So they are read in their own order, and each is sent to its place.
     """
 
     def __init__(self, keys: Array, count: int) -> None:
-        self.n = len(keys)
-        chunks = [keys[start : start + CHUNK] for start in range(0, self.n, CHUNK)]
-        sizes = np.array([np.bincount(chunk, minlength=count) for chunk in chunks])
+        chunks = [slice(start, start + CHUNK) for start in range(0, len(keys), CHUNK)]
+        sizes = np.array([np.bincount(keys[rows], minlength=count) for rows in chunks])
         self.ends = np.append(0, sizes.sum(axis=0).cumsum())
-        self._within = [_order(chunk, count) for chunk in chunks]
-        lengths, sources = sizes.T.ravel(), (sizes.cumsum().reshape(sizes.shape) - sizes).T.ravel()
-        self._merged = (sources - (lengths.cumsum() - lengths)).repeat(lengths)
-        for start in range(0, self.n, CHUNK):
-            self._merged[start : start + CHUNK] += np.arange(start, min(start + CHUNK, self.n))
+        moves = self.ends[:-1] + sizes.cumsum(axis=0) - sizes.cumsum(axis=1)  # from a sorted chunk to the whole
+        self._places = np.empty(len(keys), dtype=np.intp)
+        for rows, move, lengths in zip(chunks, moves, sizes, strict=True):
+            order = keys[rows].argsort(kind="stable")
+            self._places[rows][order] = move.repeat(lengths) + np.arange(len(order))
 
     @cached_property
     def order(self) -> Array:
-        return self.of(np.arange(self.n))
+        return self.of(np.arange(len(self._places)))
 
     def of(self, values: Array) -> Array:
         """An array sorted along its last axis."""
-        if len(self._within) == 1:
-            return values.take(self._within[0], -1, mode="wrap")
-        by_chunk = np.empty(values.shape, values.dtype)
-        for start, order in zip(range(0, self.n, CHUNK), self._within, strict=True):
-            values[..., start : start + CHUNK].take(order, -1, by_chunk[..., start : start + CHUNK], "wrap")
-        return np.asarray(by_chunk.take(self._merged, -1, mode="wrap"))
-
-
-def _order(keys: Array, count: int) -> Array:
-    """A chunk's stable ``argsort``. Sorting the keys with each row's number in their last bits is quicker."""
-    packed: Array = keys.astype(np.uint32 if count << BITS <= 2**32 else np.uint64)
-    packed <<= BITS
-    packed |= np.arange(len(keys), dtype=packed.dtype)
-    packed.sort()
-    packed &= 2**BITS - 1
-    return packed.astype(np.intp)
+        ordered = np.empty(values.shape, values.dtype)
+        for line in np.ndindex(values.shape[:-1]):
+            ordered[line][self._places] = values[line]
+        return ordered

@@ -46,7 +46,6 @@ class LargerBasis:
     size: int
     knots: Array
     is_automatic: bool  # false where the formula fixes the size or the penalty, so that only a check tries it
-    values: int  # how many distinct ones its variable has, at the least
     nested: Basis | None = None
 
     @cached_property
@@ -159,8 +158,8 @@ def larger_basis(options: SmoothOptions, basis: Basis, distinct: Array) -> Large
         return None
     is_automatic = not options.k and options.sp is None and basis.size < LARGEST_GROWN
     if len(distinct) <= max(FEW_VALUES, 2 * basis.size):
-        return LargerBasis(len(distinct), distinct, is_automatic, len(distinct))
+        return LargerBasis(len(distinct), distinct, is_automatic)
     count = 2 * len(basis.knots) - 1  # which keeps the present knots
     even = np.linspace(basis.knots[0], basis.knots[-1], count)
     knots = quantile_knots(distinct, count) if options.knots == "quantile" else even
-    return LargerBasis(2 * basis.size, knots, is_automatic, len(distinct), basis if basis.kind == "cr" else None)
+    return LargerBasis(2 * basis.size, knots, is_automatic, basis if basis.kind == "cr" else None)

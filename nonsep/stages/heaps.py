@@ -18,12 +18,10 @@ NEIGHBOURS = 5  # on each side
 MOST = 30
 
 
-def heaps_in(x: Array, repeats: float = np.inf) -> Array:
-    """The largest, in increasing order. A variable with few values has none, as has one with few `repeats`."""
-    if repeats < (fewest := int(np.ceil(max(FEWEST_ROWS, LEAST_SHARE * len(x))))) - 1:
-        return np.empty(0)
-    ordered = np.sort(x)
-    if not (ordered[fewest - 1 :] == ordered[: 1 - fewest]).any():
+def heaps_in(x: Array) -> Array:
+    """The largest, in increasing order. A variable with few values has none."""
+    ordered, fewest = np.sort(x), int(np.ceil(max(FEWEST_ROWS, LEAST_SHARE * len(x))))
+    if len(x) < fewest or not (ordered[fewest - 1 :] == ordered[: 1 - fewest]).any():
         return np.empty(0)
     values, counts = np.unique(ordered, return_counts=True)
     if len(values) <= FEW_VALUES:

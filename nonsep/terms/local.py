@@ -8,13 +8,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from nonsep._typing import Array
-from nonsep.data.block import Block, are_one
+from nonsep.data.block import Block, PerRow, Store, are_one
 from nonsep.data.dataset import Dataset
 from nonsep.data.rows import Cells
 from nonsep.terms.discrete import Discrete
@@ -59,9 +60,18 @@ def knot_cells(terms: Sequence[Term], discrete: Discrete | None, owner: object, 
     spared = sum(uses[own] * own[0].width for own in chosen) + (len(discrete.table) if discrete else 0)
     if data.n < FEWEST_ROWS or not spared or sum(term.width for term in terms) - spared > MOST_LEFT:
         return None
+    cuts = {factor.variable: size for (factor, _), size in zip(chosen, sizes, strict=True)}
+    if data.store.cells and _will_do(data.store, cuts):
+        return data.store.cells.serving(owner)
     has_runs = discrete and data.n >= SHORTEST_RUN * discrete.count * prod(sizes)
     within = data.collect(discrete.cells) if discrete and has_runs else None
-    return Cells.of(data.collect(cells), sizes[-1] if sizes else 1, within, owner)
+    return replace(Cells.of(data.collect(cells), sizes[-1] if sizes else 1, within, owner), cuts=cuts)
+
+
+def _will_do(store: Store, cuts: dict[PerRow, int]) -> bool:
+    """Whether rows are already sorted by the same variables, about as finely, so that sorting again would not pay."""
+    present = store.cells.cuts if store.cells else {}
+    return bool(cuts) and all(name in store.copies and size <= 2 * present.get(name, 0) for name, size in cuts.items())
 
 
 class Local(NamedTuple):
