@@ -17,6 +17,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 os.environ.update(NUMBA_NUM_THREADS="1", RAYON_NUM_THREADS="1")
 
 import compileall
+import gc
 import importlib.util
 import shutil
 import subprocess
@@ -355,22 +356,25 @@ def large_job(name: str, millions: int) -> None:
     """Run in a process of its own, so that its peak memory is its own."""
     simulate, work = LARGE[name]
     data = pd.concat([simulate(1_000_000, seed=seed).data for seed in range(millions)], ignore_index=True)
-    elapsed = seconds(partial(work, data), 1)
+    first = seconds(partial(work, data), 1)
     # Linux's own record, since getrusage() would start from the parent's peak.
-    print(elapsed, int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9)
+    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    gc.collect()
+    print(first, seconds(partial(work, data), 1), peak)
 
 
 def memory() -> list[dict[str, str]]:
-    """Ten million rows beside the first million of them. Each is timed twice, in turn."""
+    """Ten million rows beside the first million of them. Each has two processes, in turn, and runs twice in each."""
 
     def cost(name: str, millions: int) -> list[float]:
         return list(map(float, subprocess.check_output([sys.executable, __file__, "job", name, str(millions)]).split()))
 
     rows = []
     for name in LARGE:
-        (small, _), (large, peak) = np.min([[cost(name, 1), cost(name, 10)] for _ in range(2)], axis=0)
-        figures = {"Seconds": f"{large:.3g}", "Over a million's": f"{large / small:.1f}×"}
-        rows.append({"Model": name, **figures, "Peak memory (GB)": f"{peak:.2f}"})
+        small, large = np.min([[cost(name, 1), cost(name, 10)] for _ in range(2)], axis=0)
+        first, second, _ = large / small
+        ratios = {"Over a million's": f"{second:.1f}×", "In a first run": f"{first:.1f}×"}
+        rows.append({"Model": name, "Seconds": f"{large[1]:.3g}", **ratios, "Peak memory (GB)": f"{large[2]:.2f}"})
     return rows
 
 
