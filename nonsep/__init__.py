@@ -31,7 +31,7 @@ from nonsep.report.cells import Latex
 from nonsep.report.compare import summary_col
 from nonsep.report.table import Table
 
-__version__ = "0.2.0.dev0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AssumptionWarning",

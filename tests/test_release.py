@@ -12,9 +12,10 @@ from tests.release import program, surface
 from tests.release.record import HERE
 
 pytestmark = ignore_cautions
-NUMBERS = json.loads((HERE / "numbers-0.1.0.json").read_text())
-SURFACE = json.loads((HERE / "surface-0.1.0.json").read_text())
-for arguments in SURFACE.values():  # `interval` sets the default, and `bias_robust=True` asks for the released one
+VERSIONS = ["0.1.0", "0.2.0"]
+NUMBERS = {version: json.loads((HERE / f"numbers-{version}.json").read_text()) for version in VERSIONS}
+SURFACES = {version: json.loads((HERE / f"surface-{version}.json").read_text()) for version in VERSIONS}
+for arguments in SURFACES["0.1.0"].values():  # `interval` sets the default, and `bias_robust=True` asks for that of 0.1
     for argument in arguments or ():
         if argument[0] == "bias_robust":
             argument[2] = "None"
@@ -22,10 +23,11 @@ for arguments in SURFACE.values():  # `interval` sets the default, and `bias_rob
             argument[2] = "None"
 
 
-def test_released_names_and_arguments_remain():
+@pytest.mark.parametrize("version", VERSIONS)
+def test_released_names_and_arguments_remain(version):
     today = surface.surface()
-    assert SURFACE.keys() <= today.keys()
-    for name, released in SURFACE.items():
+    assert SURFACES[version].keys() <= today.keys()
+    for name, released in SURFACES[version].items():
         if released is not None:
             positional = [argument for argument in released if argument[1] != "KEYWORD_ONLY"]
             assert today[name][: len(positional)] == positional, name
@@ -34,7 +36,7 @@ def test_released_names_and_arguments_remain():
 
 
 @pytest.mark.parametrize("name", program.CASES)
-def test_released_numbers_hold(name, monkeypatch):
+def test_the_numbers_of_0_1_hold(name, monkeypatch):
     """With the options that the manual's upgrade note gives: `bias_robust`, in the program, and those set here."""
     for model in (ns.GAM, ns.ControlFunction, ns.MTE):
         monkeypatch.setattr(model, "fit", partialmethod(model.fit, smoothing="rows"))
@@ -43,7 +45,17 @@ def test_released_numbers_hold(name, monkeypatch):
             monkeypatch.setattr(model, "fit", partialmethod(model.fit, cov_kwds={"overfitting": False}))
     bounds = partialmethod(ns.ExtendedRoy.discrete_bounds, interval="percentile")
     monkeypatch.setattr(ns.ExtendedRoy, "discrete_bounds", bounds)
-    released = {key.removeprefix(f"{name}: "): values for key, values in NUMBERS.items() if key.startswith(f"{name}: ")}
+    assert_numbers_hold(name, "0.1.0")
+
+
+@pytest.mark.parametrize("name", program.CASES)
+def test_the_numbers_of_0_2_hold(name):
+    assert_numbers_hold(name, "0.2.0")
+
+
+def assert_numbers_hold(name, version):
+    own = f"{name}: "
+    released = {key.removeprefix(own): values for key, values in NUMBERS[version].items() if key.startswith(own)}
     today = program.run(name)
     assert today.keys() == released.keys()
     for label, values in released.items():
