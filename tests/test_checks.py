@@ -296,7 +296,7 @@ def test_a_corner_at_zero_is_a_heap_whatever_its_size(jump):
 
 
 def test_heaps_are_found_from_some_rows_of_a_large_sample(monkeypatch):
-    monkeypatch.setattr("nonsep.stages.growth.ENOUGH_IF_ROBUST", 1300)
+    monkeypatch.setattr("nonsep.stages.additions.ENOUGH_IF_ROBUST", 1300)
     fit, said = alarms(ns.GAM("y ~ s(x)", heaped(1.0).sort_values("x")))
     assert fit.smooth_terms["k"].item() == 10 and "[10, 20, 30, 40]" in said
 

@@ -255,6 +255,12 @@ def test_the_sate_of_such_refits_takes_no_pass(monkeypatch):
     assert (drawn.sate(at=[0.5, 1], step=2).bse > 0).all()
 
 
+def sort_small_samples(monkeypatch):
+    for name, value in [("FEWEST_ROWS", 0), ("FEWEST_FOR_KNOTS", 0), ("ROWS_PER_CELL", 1)]:
+        monkeypatch.setattr(local, name, value)
+    monkeypatch.setattr(rows, "FEWEST_IN_CELL", 250)
+
+
 @pytest.mark.parametrize("options", [{}, {"weights": "w", "cluster": "group"}])
 def test_a_sample_that_is_sorted_by_knots_has_the_same_effects(options, monkeypatch):
     def numbers():
@@ -268,11 +274,9 @@ def test_a_sample_that_is_sorted_by_knots_has_the_same_effects(options, monkeypa
         return np.concatenate([np.r_[own.params, own.bse] for own in effects])
 
     expected, copied, by_cell = numbers(), [], Store.by_cell
-    for module, name, value in [(local, "FEWEST_ROWS", 0), (local, "FEWEST_FOR_KNOTS", 0), (local, "ROWS_PER_CELL", 1)]:
-        monkeypatch.setattr(module, name, value)
+    sort_small_samples(monkeypatch)
     monkeypatch.setattr("nonsep.data.block.MOST_COPIED", 8000)
     monkeypatch.setattr("nonsep.terms.design.MOST_COPIED", 8000)
-    monkeypatch.setattr(rows, "FEWEST_IN_CELL", 250)
     monkeypatch.setattr(Store, "by_cell", lambda *given: copied.append(1) or by_cell(*given))
     assert_allclose(numbers(), expected, rtol=1e-6, atol=1e-9)
     assert copied
@@ -290,9 +294,7 @@ def test_the_fits_of_a_large_sample_share_a_sort_only_of_the_same_numbers(monkey
         return np.r_[fit.ate().params, fit.ate().bse, moves], sum(n == len(data) for n in sorts)
 
     sorts = []
-    for name, value in [("FEWEST_ROWS", 0), ("FEWEST_FOR_KNOTS", 0), ("ROWS_PER_CELL", 1)]:
-        monkeypatch.setattr(local, name, value)
-    monkeypatch.setattr(rows, "FEWEST_IN_CELL", 250)
+    sort_small_samples(monkeypatch)
     monkeypatch.setattr(rows, "Sorting", lambda keys, count: sorts.append(len(keys)) or Sorting(keys, count))
     expected, each = numbers()
     monkeypatch.setattr("nonsep.data.dataset.MOST_COPIED", 8000)

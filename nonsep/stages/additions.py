@@ -247,6 +247,11 @@ def _from_some_rows(equation: Equation, terms: Sequence[Term], data: Dataset) ->
     return candidates, squares / (data.n_used - equation.directions.shape[1])
 
 
+def enough_of(data: Dataset) -> Dataset:
+    """Some rows of a large sample, enough for what depends on a small share of them; or all of a smaller one."""
+    return data.some(ENOUGH_IF_ROBUST) if data.n_used > 3 * ENOUGH_IF_ROBUST else data
+
+
 def _robust_covariances(equation: Equation, candidates: list[_Candidate], data: Dataset) -> list[Array]:
     """Of each candidate's score, from the smaller model's residuals, so that one outlier cannot reject."""
     designs = [Design([candidate.term]) for candidate in candidates]
@@ -263,7 +268,8 @@ def _robust_covariances(equation: Equation, candidates: list[_Candidate], data: 
     if data.is_clustered:
         meat = data.run(ClusteredMeat(rows, data))
     else:
-        few = equation.design.arranged(data.some(ENOUGH_IF_ROBUST)) if data.n_used > 3 * ENOUGH_IF_ROBUST else data
+        few = enough_of(data)
+        few = data if few is data else equation.design.arranged(few)
         meat = few.run(RobustMeat(rows)) * data.n_used / few.n_used
     ends = np.cumsum([candidate.term.width for candidate in candidates])
     return [meat[end - c.term.width : end, end - c.term.width : end] for c, end in zip(candidates, ends, strict=True)]

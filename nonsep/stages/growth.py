@@ -13,7 +13,7 @@ from nonsep.formula.smooths import LargerBasis
 from nonsep.formula.spec import TermSpec
 from nonsep.formula.terms import SmoothCall
 from nonsep.solvers.fit import PenalizedFit
-from nonsep.stages.additions import ENOUGH_IF_ROBUST, Equation, added_pvalues
+from nonsep.stages.additions import Equation, added_pvalues, enough_of
 from nonsep.stages.heaps import heap_dummies, heaps_in
 from nonsep.terms.factors import Expansion
 from nonsep.terms.term import Term
@@ -81,8 +81,7 @@ def _with_heaps(test: BasisTest, finer: Term, steps: Array, equation: Equation, 
     basis, *rest = finer.factors
     if not isinstance(basis, Expansion) or basis.generated or (test.pvalue >= LEVEL and not test.is_full):
         return test
-    few = data.some(ENOUGH_IF_ROBUST) if data.n_used > 3 * ENOUGH_IF_ROBUST else data.preview
-    if not len(heaps := heaps_in(few.collect(basis.variable))):
+    if not len(heaps := heaps_in(enough_of(data).preview.collect(basis.variable))):
         return test
     dummies = heap_dummies(basis.variable, heaps)
     (pvalue,) = added_pvalues(equation, [Term("", (dummies, *rest))], data)
