@@ -167,9 +167,8 @@ def _judge(assumption: str, finding: Finding, thorough: bool) -> Verdict:
     if finding.move and (thorough or finding.is_suspect):
         with _guarded() as failure, deferring():
             tried = finding.move()
-            if thorough:
-                tried.error_after()
-            move = tried
+            error = tried.error_after() if thorough else np.nan
+            move = tried._replace(error_after=lambda: error)  # which lets go of the remedy's fit
         if failure:
             sequel = f"The remedy, {finding.remedy}, could not be tried. {failure[0]}"
         elif move and move.remedy:
