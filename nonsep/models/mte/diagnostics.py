@@ -29,7 +29,7 @@ from nonsep.models.base.points import read_numbers, read_shares
 from nonsep.models.choice.diagnostics import ChoiceChecks, spline_remedies
 from nonsep.models.choice.fit import Remedy
 from nonsep.models.mte import responses
-from nonsep.models.mte.effects import SAMPLE_2SLS, headline_effects, linear_estimates
+from nonsep.models.mte.effects import SAMPLE_IV, headline_effects, linear_estimates
 from nonsep.models.mte.fit import MTEFit
 from nonsep.models.mte.layout import GAIN, SCORE, Y0, Y1
 from nonsep.models.mte.support import CommonSupport
@@ -164,9 +164,9 @@ class _MTEChecks:
         )
 
     def agreement_with_2sls(self) -> Finding:
-        """Check that the IV estimate that the fitted MTE implies agrees with two-stage least squares on the sample."""
+        """Check that the IV estimate that the fitted MTE implies is the sample's, with the score as the instrument."""
         implied = self._linear_estimates.rows(["IV"])
-        actual = self._linear_estimates.rows([SAMPLE_2SLS])
+        actual = self._linear_estimates.rows([SAMPLE_IV])
         gap = implied - actual
         move = RemedyMove(
             "IV", implied.estimate.item(), actual.estimate.item(), implied.std_err.item(), actual.std_err.item
@@ -174,8 +174,9 @@ class _MTEChecks:
         return Finding(
             "their difference",
             self._advice_on_misfit,
-            f"The fitted MTE implies an IV estimate of {move.before:.3g}, but the sample's own 2SLS is "
-            f"{move.after:.3g} ({actual.std_err.item():.2g}), so the curve does not fit the data.",
+            f"With the propensity score as the instrument, the fitted MTE implies an IV estimate of {move.before:.3g}, "
+            f"but the sample's own is {move.after:.3g} ({actual.std_err.item():.2g}), so the curve does not fit the "
+            "data.",
             pvalue=gap.frame()["pvalue"].item(),
             move=lambda: move,
             move_subject="",

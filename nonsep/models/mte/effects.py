@@ -19,6 +19,7 @@ from nonsep.data.block import TREATED, Block
 from nonsep.data.dataset import Dataset, Weights
 from nonsep.data.statistics import NARROW_BLOCK_ROWS
 from nonsep.errors import NonsepError, Note
+from nonsep.inference.algebra import stacked
 from nonsep.inference.quantity import Presentation, Quantity
 from nonsep.inference.uncertainty import Linearized
 from nonsep.models.base.grouping import PeopleByGroup
@@ -35,7 +36,7 @@ from nonsep.models.mte.estimands import (
 from nonsep.models.mte.estimator import MTEParameters
 from nonsep.models.mte.fit import MTEFit
 from nonsep.models.mte.groups import MEMBER, GroupEstimand, require_variation
-from nonsep.models.mte.instrument import read_instrument
+from nonsep.models.mte.instrument import formula_2sls, read_instrument
 from nonsep.models.mte.layout import SCORE, Y0
 from nonsep.models.mte.policy import Policy, shares_moved
 from nonsep.models.mte.population import (
@@ -50,12 +51,24 @@ from nonsep.models.mte.population import (
 )
 from nonsep.models.mte.support import CommonSupport, distinct_scores_if_few
 
-# The label of the row for two-stage least squares on the sample, as opposed to what the fitted MTE implies for it.
+# The labels of two estimates that do not use the fitted MTE: two-stage least squares with the instruments that the user
+# named, and IV with the propensity score as the instrument.
 SAMPLE_2SLS = "2SLS"
+SAMPLE_IV = "IV (sample)"
 # A value of u that is this close to an observed propensity score counts as that score.
 SAME_SCORE_TOLERANCE = 1e-8
 # How the rows whose keys are not for reading are printed.
 ROW_LABELS = {"sorting_gain": "Sorting gain", "selection_bias": "Selection bias", "IV": "IV (implied)"}
+# What a table says of the IV rows that it has, where IV's instrument is the score, and where the user gave it.
+_NOTES_WITH_SCORE = {
+    "IV": "IV is what the fitted MTE implies with the propensity score as the instrument.",
+    SAMPLE_IV: f"{SAMPLE_IV} is the sample's own estimate with that instrument.",
+    SAMPLE_2SLS: f"{SAMPLE_2SLS} is the sample's own, with the formula's instruments.",
+}
+_NOTES_WITH_GIVEN_INSTRUMENT = {
+    "IV": "IV is what the fitted MTE implies for two-stage least squares.",
+    SAMPLE_2SLS: f"{SAMPLE_2SLS} is the sample's own, with the same instrument.",
+}
 
 
 def effects(fit: MTEFit, at: Any, by: str | None = None) -> Quantity:
@@ -75,11 +88,10 @@ def effects(fit: MTEFit, at: Any, by: str | None = None) -> Quantity:
     else:
         notes.append(Note("OLS and the selection bias at given covariates need approach='separate'.", brief=""))
     rows |= {"IV": ImpliedIV(), "MPRTE": Average(the_marginal)}
-    if at is None and by is None:
-        rows[SAMPLE_2SLS] = SampleIV()
     # If some people are never treated then TT is a LATE, and if some are always treated then TUT is one.
-    identified = ["OLS", "IV", SAMPLE_2SLS, *compress(["TT", "TUT"], fit.support.certain_ends)]
-    return _label_implied_iv(_EffectsTable(_effects_title(fit), rows, identified, notes).estimate(fit, at, by))
+    identified = ["OLS", "IV", *compress(["TT", "TUT"], fit.support.certain_ends)]
+    table = _EffectsTable(_effects_title(fit), rows, identified, notes).estimate(fit, at, by)
+    return _with_sample_rows(table, _NOTES_WITH_SCORE, formula_2sls(fit) if at is None and by is None else None)
 
 
 def headline_effects(fit: MTEFit) -> Quantity:
@@ -91,8 +103,8 @@ def headline_effects(fit: MTEFit) -> Quantity:
 
 
 def linear_estimates(fit: MTEFit) -> Quantity:
-    """Return the IV estimate that the fitted MTE implies, with the sample's 2SLS and OLS to compare it with."""
-    rows = {"IV": ImpliedIV(), SAMPLE_2SLS: SampleIV(), "OLS": SampleIV(TREATED)}
+    """Return the IV estimate that the fitted MTE implies for the score, with the sample's own and OLS."""
+    rows = {"IV": ImpliedIV(), SAMPLE_IV: SampleIV(), "OLS": SampleIV(TREATED)}
     return _EffectsTable("", rows).estimate(fit, None)
 
 
@@ -121,11 +133,14 @@ def iv(fit: MTEFit, given: Any, at: Any) -> Quantity:
     instrument = read_instrument(fit, given)
     rows: dict[str, EstimandSum] = {"IV": ImpliedIV(instrument.variable)}
     if at is None:
-        rows[SAMPLE_2SLS] = SampleIV(instrument.variable)
-    table = _EffectsTable("What linear IV estimates", rows, ["IV", SAMPLE_2SLS], instrument.notes)
+        rows[SAMPLE_IV if given is None else SAMPLE_2SLS] = SampleIV(instrument.variable)
+    table = _EffectsTable("What linear IV estimates", rows, list(rows), instrument.notes)
     scenarios = set_covariates(fit.spec, fit.sample.frame, at)
     datasets = [instrument.added_to(fit.data_at(frame)) for frame in scenarios.frames.values()]
-    return _label_implied_iv(table.estimate_on(fit, scenarios, datasets))
+    estimates = table.estimate_on(fit, scenarios, datasets)
+    if given is not None:
+        return _with_sample_rows(estimates, _NOTES_WITH_GIVEN_INSTRUMENT, None)
+    return _with_sample_rows(estimates, _NOTES_WITH_SCORE, formula_2sls(fit) if at is None else None)
 
 
 def prte(fit: MTEFit, policy: Policy, at: Any, per: str) -> Quantity:
@@ -158,21 +173,27 @@ def _effects_title(fit: MTEFit) -> str:
     return f"Treatment effects of {fit.treatment.label} on {fit.outcome_name}"
 
 
-def _label_implied_iv(table: Quantity) -> Quantity:
-    """Label a table's IV row as implied by the MTE, and turn any row of the sample's 2SLS into one that only prints."""
-    sample_2sls = None
-    row_notes = {"IV": "IV is what the fitted MTE implies for two-stage least squares."}
-    if table.index.nlevels == 1 and SAMPLE_2SLS in table.index:
-        sample_2sls = table.rows([SAMPLE_2SLS])
-        table = table.rows(list(table.index.drop(SAMPLE_2SLS)))
-        row_notes[SAMPLE_2SLS] = f"{SAMPLE_2SLS} is the sample's own, with the same instrument."
-    notes = (*row_notes.values(), *table.presentation.notes)
-    return replace(
-        table,
-        presentation=replace(
-            table.presentation, labels=ROW_LABELS, beside=sample_2sls, notes=notes, row_notes=row_notes
-        ),
+def _with_sample_rows(table: Quantity, notes: Mapping[str, str], two_stage: Quantity | None) -> Quantity:
+    """Label a table's IV row as implied by the MTE, and print under the table the sample's own estimates of IV.
+
+    Those are any such rows of the table, which then only print, and any `two_stage` least squares. `notes` explain the
+    rows, by their labels.
+    """
+    beside = {label: table.rows([label]) for label in (SAMPLE_IV, SAMPLE_2SLS) if label in list(table.index)}
+    if beside:
+        table = table.rows(list(table.index.drop(list(beside))))
+    if two_stage:
+        details = pd.DataFrame({"outside_support": [0.0]}, two_stage.index)
+        beside[SAMPLE_2SLS] = replace(two_stage, presentation=replace(two_stage.presentation, details=details))
+    row_notes = {label: notes[label] for label in ("IV", *beside)}
+    shown = replace(
+        table.presentation,
+        labels=ROW_LABELS,
+        beside=replace(stacked(beside), index=pd.Index(list(beside))) if beside else None,
+        notes=(*row_notes.values(), *table.presentation.notes),
+        row_notes=row_notes,
     )
+    return replace(table, presentation=shown)
 
 
 @dataclass(frozen=True, eq=False)
@@ -269,7 +290,7 @@ class _EffectsTable:
         names = list(self.rows)
         needs_whole_curve = np.resize([name not in self.identified_rows for name in names], len(details))
         flags, flag_notes = support.flag_extrapolation(share_outside, needs_whole_curve)
-        has_one_effect = len(set(names) - {SAMPLE_2SLS}) == 1
+        has_one_effect = len(set(names) - {SAMPLE_IV, SAMPLE_2SLS}) == 1
         return Presentation(
             names[0] if has_one_effect else "Effect",
             self.title,

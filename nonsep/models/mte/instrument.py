@@ -1,11 +1,13 @@
-"""Reading the instrument that a user names in `MTEResults.iv` and `MTEResults.weights`."""
+"""The user's instruments: 2SLS with the formula's, and reading one that is given to `MTEResults.iv` or `weights`."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
+import pandas as pd
 
 from nonsep._typing import Array
 from nonsep.data.block import TREATED, Block
@@ -15,8 +17,10 @@ from nonsep.design.design import Design
 from nonsep.errors import Caution, FormulaError, IdentificationError, NonsepError
 from nonsep.formula.terms import read_terms
 from nonsep.formula.tokens import tokenize
+from nonsep.inference.quantity import Presentation, Quantity
 from nonsep.matrices.regressors import Regressors
 from nonsep.models.choice.model import REGRESSION_SPLINE_SIZE
+from nonsep.models.iv.fit import fit_iv
 from nonsep.models.mte.fit import MTEFit
 from nonsep.models.mte.layout import SCORE
 from nonsep.solvers.least_squares import Projection, regress
@@ -25,6 +29,8 @@ from nonsep.tolerances import TIE
 
 # The name under which a dataset holds the user's instrument.
 _GIVEN_INSTRUMENT = "<instrument>"
+# Each fit's 2SLS, kept for as long as the fit is, since every table prints it and a bootstrap refits it in each draw.
+_FORMULA_2SLS: WeakKeyDictionary[MTEFit, Quantity] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +48,27 @@ class ScalarInstrument:
     def added_to(self, data: Dataset) -> Dataset:
         """Return the data with the instrument among their arrays."""
         return data if self.values is None else data.assign({_GIVEN_INSTRUMENT: self.values})
+
+
+def formula_2sls(fit: MTEFit) -> Quantity | None:
+    """Return the treatment's coefficient in `linear_iv`, with errors made as the fit's are, or None if it has none.
+
+    It has none if covariates that are kept out of the choice equation span the instruments.
+    """
+    if fit not in _FORMULA_2SLS:
+        try:
+            linear = fit_iv(fit.vocabulary, fit.formula, [fit.treatment_as_regressor], fit.sampling, "2sls", 0.0, ())
+        except IdentificationError:
+            return None
+        linear = fit.with_same_draws(linear)
+        last = np.array([len(linear.parameters.outcome.coef) - 1])
+        _FORMULA_2SLS[fit] = linear.quantity(
+            pd.Index([fit.treatment.label]),
+            lambda parameters, _: parameters.outcome.coef[last],
+            lambda: linear.influence.of_rows(last),
+            Presentation("2SLS"),
+        )
+    return _FORMULA_2SLS[fit]
 
 
 def read_instrument(fit: MTEFit, given: Any) -> ScalarInstrument:
