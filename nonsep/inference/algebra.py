@@ -96,7 +96,7 @@ def with_estimates(operation: Operation, a: Quantity, b: Quantity, independent: 
     maps = [partial(_scaled, slopes_a, rows_a), partial(_scaled, slopes_b, rows_b)]
     names = _name(a), _name(b)
     name = f"{operation.noun} {names[0]}" if names[0] == names[1] else _joined(operation, *names)
-    result = combined([a, b], maps, index, values, name, independent, biases_may_add=operation is not SUBTRACT)
+    result = combined([a, b], maps, index, values, name, independent)
     shown = replace(
         result.presentation,
         notes=tuple(dict.fromkeys((*result.presentation.notes, *cautions))),

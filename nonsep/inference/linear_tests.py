@@ -38,12 +38,7 @@ def separate_tests(quantity: Quantity, restrictions: Any) -> Quantity:
     if not matrix.any(axis=1).all():
         raise NonsepError("A restriction has no estimate in it. Leave it out.")
     quantity, matrix = quantity.take(used), matrix[:, used]
-    # Rows from different fits go in separately, so that their smoothing biases combine as they do in a difference.
-    fit_of_row = np.zeros(len(used), dtype=int)
-    for number, root in enumerate(quantity.allowance.roots.values()):
-        fit_of_row[root.any(axis=1)] = number
-    maps = [partial(np.matmul, matrix * (fit_of_row == number)) for number in np.unique(fit_of_row)]
-    result = combined([quantity] * len(maps), maps, index, quantity.values @ matrix.T, "Contrast", biases_may_add=True)
+    result = combined([quantity], [partial(np.matmul, matrix)], index, quantity.values @ matrix.T, "Contrast")
     shown = replace(
         result.presentation,
         title="Tests of linear restrictions",

@@ -23,14 +23,12 @@ from nonsep.inference.uncertainty import (
     Independent,
     Linearized,
     Uncertainty,
-    as_both_versions,
     parts_of,
     samples_of,
 )
 from nonsep.report.cells import Section, format_percent
 from nonsep.report.column import ModelColumn, Provenance
 from nonsep.report.frames import format_label, frame_section
-from nonsep.tolerances import TINY
 
 Interval = Literal["posterior", "undersmoothed", "conventional"]
 
@@ -314,47 +312,24 @@ def combined(
     values: Array,
     name: str,
     independent: bool = False,
-    biases_may_add: bool = False,
 ) -> Quantity:
     """Return the quantity with these `values` whose error is the sum of a linear map of each quantity's error.
 
     The `maps` act on arrays whose axes are version, estimate, and one more. The result has the notes that all the
     quantities share, and the legends and warnings of any. The caller says which of its rows are extrapolated.
-    `independent` declares that the quantities come from separate samples. `biases_may_add` is as for `_sum_of_errors`.
+    `independent` declares that the quantities come from separate samples.
     """
-    widest = None if independent else _with_every_sample(quantities)
-    has_several_samples = widest is None or isinstance(widest.uncertainty, Independent)
-    parts = [(q.uncertainty.map(linear), q.allowance.map(linear)) for q, linear in zip(quantities, maps, strict=True)]
-    if has_several_samples:
-        parts = [(Independent(parts_of(uncertainty)), allowance) for uncertainty, allowance in parts]
-    summed, allowance = reduce(partial(_sum_of_errors, biases_may_add=biases_may_add), parts)
-    by_sample = [
-        replace(part, repair=None).repaired() if isinstance(part, Linearized) and part.sampling.is_multiway else part
-        for part in parts_of(summed)
-    ]
-    uncertainty: Uncertainty = Independent(tuple(by_sample)) if has_several_samples else by_sample[0]
-
-    presentations = [quantity.presentation for quantity in quantities]
-    shared = set.intersection(*(set(shown.notes) for shown in presentations)) - {REPAIRED_COVARIANCE_NOTE}
-    every_note = dict.fromkeys(note for shown in presentations for note in shown.notes)
-    notes = [note for note in every_note if isinstance(note, Legend | Caution) or note in shared]
-    provenances = [shown.provenance for shown in presentations]
-    if widest is None:
-        provenance = _of_separate_samples(provenances)
-    else:
-        alike = [q for q in quantities if len(parts_of(q.uncertainty)) == len(by_sample)]
-        provenance = _with_common_footer([q.presentation.provenance for q in alike])
-    if has_several_samples and (note := f"Standard errors are {provenance.error_description}.") not in notes:
-        notes.append(note)
-    if any(isinstance(part, Linearized) and part.repair for part in by_sample):
-        notes.append(REPAIRED_COVARIANCE_NOTE)
-    warnings = dict.fromkeys(note for part in provenances for note in part.warnings)
+    has_several_samples = independent or isinstance(_with_every_sample(quantities).uncertainty, Independent)
+    pairs = list(zip(quantities, maps, strict=True))
+    uncertainty = _sum_of_uncertainties([q.uncertainty.map(linear) for q, linear in pairs], has_several_samples)
+    allowance = reduce(Allowance.plus, (q.allowance.map(linear) for q, linear in pairs))
+    provenance = _combined_provenance(quantities, uncertainty, independent)
     shown = replace(
         max(quantities, key=lambda quantity: len(quantity.index)).presentation,
         name=name,
         title="",
-        notes=tuple(notes),
-        provenance=replace(provenance, warnings=tuple(warnings)),
+        notes=_combined_notes(quantities, uncertainty, provenance),
+        provenance=provenance,
         details=None,
         flagged=None,
         beside=None,
@@ -362,6 +337,41 @@ def combined(
     )
     df = DegreesOfFreedom(min(q.df.conventional for q in quantities), min(q.df.default for q in quantities))
     return Quantity(index, values, LazyErrors(lambda: (uncertainty, allowance)), df, shown)
+
+
+def _sum_of_uncertainties(terms: Sequence[Uncertainty], has_several_samples: bool) -> Uncertainty:
+    """Return the uncertainty of a sum, with any multiway covariance repaired afresh."""
+    first = Independent(parts_of(terms[0])) if has_several_samples else terms[0]
+    by_sample = [
+        replace(part, repair=None).repaired() if isinstance(part, Linearized) and part.sampling.is_multiway else part
+        for part in parts_of(reduce(lambda total, term: total.plus(term), terms[1:], first))
+    ]
+    return Independent(tuple(by_sample)) if has_several_samples else by_sample[0]
+
+
+def _combined_notes(
+    quantities: Sequence[Quantity], uncertainty: Uncertainty, provenance: Provenance
+) -> tuple[str, ...]:
+    """Return the notes that all the quantities share, the legends and warnings of any, and notes on the new errors."""
+    each = [quantity.presentation.notes for quantity in quantities]
+    shared = set.intersection(*map(set, each)) - {REPAIRED_COVARIANCE_NOTE}
+    notes = [note for part in each for note in part if isinstance(note, Legend | Caution) or note in shared]
+    if isinstance(uncertainty, Independent):
+        notes.append(f"Standard errors are {provenance.error_description}.")
+    if any(isinstance(part, Linearized) and part.repair for part in parts_of(uncertainty)):
+        notes.append(REPAIRED_COVARIANCE_NOTE)
+    return tuple(dict.fromkeys(notes))
+
+
+def _combined_provenance(quantities: Sequence[Quantity], uncertainty: Uncertainty, independent: bool) -> Provenance:
+    """Return what a comparison says of the fits behind a combination with this `uncertainty`, with their warnings."""
+    provenances = [quantity.presentation.provenance for quantity in quantities]
+    if independent:
+        provenance = _of_separate_samples(provenances)
+    else:
+        on_every_sample = [q for q in quantities if len(parts_of(q.uncertainty)) == len(parts_of(uncertainty))]
+        provenance = _with_common_footer([q.presentation.provenance for q in on_every_sample])
+    return replace(provenance, warnings=tuple(dict.fromkeys(note for part in provenances for note in part.warnings)))
 
 
 def _with_every_sample(quantities: Sequence[Quantity]) -> Quantity:
@@ -403,36 +413,3 @@ def _of_separate_samples(provenances: Sequence[Provenance]) -> Provenance:
     first, *others = dict.fromkeys(part.error_description.removesuffix(_AS_INDEPENDENT) for part in provenances)
     errors = f"{first} in one sample and {others[0]} in the other" if others else first
     return Provenance(errors + _AS_INDEPENDENT, footer)
-
-
-def _sum_of_errors(
-    a: tuple[Uncertainty, Allowance], b: tuple[Uncertainty, Allowance], biases_may_add: bool
-) -> tuple[Uncertainty, Allowance]:
-    """Return the uncertainty and the allowance for smoothing of the sum of two estimates.
-
-    Two fits smooth the same features away, so in a difference their biases partly cancel. The biases are taken to be
-    as correlated as their estimates are, which are the gaps to the undersmoothed versions. Unless `biases_may_add`,
-    as they do in a sum, that correlation can only make the allowance smaller.
-    """
-    (uncertainty_a, allowance_a), (uncertainty_b, allowance_b) = a, b
-    uncertainty, total = uncertainty_a.plus(uncertainty_b), allowance_a.plus(allowance_b)
-    if not allowance_a or not allowance_b or allowance_a.fits & allowance_b.fits:
-        return uncertainty, total
-    if not np.any(allowance_a.variance * allowance_b.variance):  # They are in different rows, as in a stack.
-        return uncertainty, total
-    gap_a, gap_b = (
-        part.map(lambda x: as_both_versions(x[UNDERSMOOTHED] - x[REPORTED])) for part in (uncertainty_a, uncertainty_b)
-    )
-    variance_a, variance_b, variance_of_sum = (gap.variance(REPORTED) for gap in (gap_a, gap_b, gap_a.plus(gap_b)))
-    opposition = (variance_a + variance_b - variance_of_sum) / (2 * np.sqrt(variance_a * variance_b) + TINY)
-    opposition = np.clip(np.nan_to_num(opposition), -1 if biases_may_add else 0, 1)
-    cancelled = 2 * opposition * np.sqrt(allowance_a.variance * allowance_b.variance)
-    if not cancelled.any() or _are_separate(uncertainty_a, uncertainty_b, uncertainty):
-        return uncertainty, total
-    kept = np.sqrt(np.maximum(1 - cancelled / (total.variance + TINY), 0))
-    return uncertainty, Allowance({object(): kept[:, None] * np.hstack(list(total.roots.values()))})
-
-
-def _are_separate(a: Uncertainty, b: Uncertainty, total: Uncertainty) -> bool:
-    """Return whether two uncertainties have no sample in common, so that their `total` has the parts of both."""
-    return len(parts_of(total)) == len(parts_of(a)) + len(parts_of(b))

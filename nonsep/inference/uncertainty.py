@@ -6,9 +6,10 @@ intervals are built on the second. They are the same where nothing was smoothed.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
@@ -236,41 +237,103 @@ def samples_of(uncertainty: Uncertainty) -> list[Sampling]:
 
 
 @dataclass(frozen=True, eq=False)
+class SmoothingBias:
+    """One fit's part in the allowance of some estimates. Each attribute is linear in that fit's estimates.
+
+    Attributes
+    ----------
+    root
+        A matrix R of the shape (estimates, anything), where RR′ is what this fit alone would add to the covariance.
+    gap
+        The uncertainty of the undersmoothed estimates less the reported ones, which is an estimate of the bias.
+    net_size
+        The sum of the sizes of the biases that went into each estimate, times their coefficients, as a column. Its
+        sign says whether the fit was on the whole added or subtracted.
+    """
+
+    root: Array
+    gap: Uncertainty
+    net_size: Array
+
+    @classmethod
+    def of(cls, root: Array, uncertainty: Linearized | Resampled) -> SmoothingBias:
+        """Return the bias of estimates that come straight from a fit, and have this sampling `uncertainty`."""
+        unrepaired = replace(uncertainty, repair=None) if isinstance(uncertainty, Linearized) else uncertainty
+        gap = unrepaired.map(lambda x: as_both_versions(x[UNDERSMOOTHED] - x[REPORTED]))
+        return cls(root, gap, np.linalg.norm(root, axis=1, keepdims=True))
+
+    @property
+    def variance(self) -> Array:
+        """Return the mean squared bias of each estimate."""
+        return np.asarray((self.root**2).sum(axis=1))
+
+    def map(self, function: Callable[[Array], Array]) -> SmoothingBias:
+        """Return the bias of a linear `function` of the estimates, which acts on the middle of three axes."""
+        return SmoothingBias(function(self.root[None])[0], self.gap.map(function), function(self.net_size[None])[0])
+
+    def plus(self, other: SmoothingBias) -> SmoothingBias:
+        """Return the bias of the sum of two sets of estimates from the same fit."""
+        return SmoothingBias(self.root + other.root, self.gap.plus(other.gap), self.net_size + other.net_size)
+
+    def covariance_with(self, other: SmoothingBias) -> Array | float:
+        """Return the mean product, for each estimate, of this bias and another fit's.
+
+        Two fits smooth the same features away, so their biases are taken to be as correlated as their gaps are. Where
+        one fit is subtracted from the other, that correlation may only make the allowance smaller.
+        """
+        sizes = np.sqrt(self.variance * other.variance)
+        if not sizes.any():  # They are in different rows, as in a stack.
+            return 0.0
+        both = Independent(parts_of(self.gap)).plus(other.gap)
+        if len(both.parts) > 1:  # They are from separate samples.
+            return 0.0
+        first, second, of_sum = (gap.variance(REPORTED) for gap in (self.gap, other.gap, both))
+        correlation = np.nan_to_num((of_sum - first - second) / (2 * np.sqrt(first * second) + TINY))
+        is_difference = (self.net_size * other.net_size)[:, 0] < 0
+        return np.asarray(sizes * np.clip(correlation, -1, np.where(is_difference, 0, 1)))
+
+
+@dataclass(frozen=True, eq=False)
 class Allowance:
     """The covariance that smoothing bias and the choice of smoothing add to that of the reported estimates.
 
-    It is the sum of RR′ over `roots` R of shape (estimates, anything), with one root for each fit that the estimates
-    use. It is false if it adds nothing.
+    `biases` has a part for each fit that the estimates use, by `Fit.digest`. The parts stay apart until a variance is
+    read, so it does not matter by what steps a combination was formed. The allowance is false if it adds nothing.
     """
 
-    roots: Mapping[Hashable, Array] = field(default_factory=dict)
+    biases: Mapping[bytes, SmoothingBias] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
-        return any(root.any() for root in self.roots.values())
+        return any(bias.root.any() for bias in self.biases.values())
+
+    @cached_property
+    def _roots(self) -> list[Array]:
+        """Return each fit's root, with its rows rescaled so that the variances include the biases' correlations."""
+        biases = list(self.biases.values())
+        cross = 2 * sum(a.covariance_with(b) for a, b in combinations(biases, 2))
+        if not np.any(cross):
+            return [bias.root for bias in biases]
+        scale = np.sqrt(np.maximum(1 + cross / (sum(bias.variance for bias in biases) + TINY), 0))
+        return [scale[:, None] * bias.root for bias in biases]
 
     @property
     def variance(self) -> Array | float:
         """Return what the allowance adds to each estimate's variance."""
-        return sum(((root**2).sum(axis=1) for root in self.roots.values()), 0.0)
+        return sum(((root**2).sum(axis=1) for root in self._roots), 0.0)
 
     @property
     def cov(self) -> Array | float:
         """Return what the allowance adds to the estimates' covariance matrix."""
-        return sum((root @ root.T for root in self.roots.values()), 0.0)
+        return sum((root @ root.T for root in self._roots), 0.0)
 
     def map(self, function: Callable[[Array], Array]) -> Allowance:
         """Return the allowance of a linear `function` of the estimates, which acts on the middle of three axes."""
-        return Allowance({fit: function(root[None])[0] for fit, root in self.roots.items()})
+        return Allowance({fit: bias.map(function) for fit, bias in self.biases.items()})
 
     def plus(self, other: Allowance) -> Allowance:
-        """Return the allowance of the sum of two sets of estimates. Roots from the same fit are added."""
-        shared = {fit: root + other.roots[fit] for fit, root in self.roots.items() if fit in other.roots}
-        return Allowance({**self.roots, **other.roots, **shared})
-
-    @property
-    def fits(self) -> set[Hashable]:
-        """Return the keys of the fits whose roots add something."""
-        return {fit for fit, root in self.roots.items() if root.any()}
+        """Return the allowance of the sum of two sets of estimates. Biases from the same fit are added."""
+        shared = {fit: bias.plus(other.biases[fit]) for fit, bias in self.biases.items() if fit in other.biases}
+        return Allowance({**self.biases, **other.biases, **shared})
 
 
 def as_both_versions(array: Array) -> Array:

@@ -38,9 +38,11 @@ from nonsep.inference.uncertainty import (
     Allowance,
     Linearized,
     Resampled,
+    SmoothingBias,
     Uncertainty,
     as_both_versions,
 )
+from nonsep.models.base.digest import content_digest
 from nonsep.report.column import Provenance
 from nonsep.solvers.fit import Solution
 
@@ -112,7 +114,7 @@ class Fit(ABC, Generic[P]):
     def parameters(self) -> P:
         """Return the estimates of every stage, in the form that `bootstrap_job` returns for each draw.
 
-        They must be picklable, and hashable by identity, since they key the allowance for smoothing.
+        They must be picklable. Their arrays make the `digest`, so they are held in dataclasses, mappings or lists.
         """
 
     @property
@@ -272,6 +274,11 @@ class Fit(ABC, Generic[P]):
             return "jackknife" if self.draws.is_jackknife else "bootstrap"
         return self.sampling.cov_type
 
+    @cached_property
+    def digest(self) -> bytes:
+        """Return a key that a fit shares with its copies and exact refits, whose smoothing bias is the same one."""
+        return content_digest(self.parameters)
+
     @property
     def failed_draws(self) -> int:
         """Return the number of draws that could not be fitted."""
@@ -376,10 +383,12 @@ class Fit(ABC, Generic[P]):
 
         def find_errors() -> tuple[Uncertainty, Allowance]:
             root = allowance() if callable(allowance) else allowance
-            smoothing = Allowance({} if root is None else {self.parameters: root})
-            if self.draws:
-                return self.draws.evaluate(versions, values, self.sampling, cache_key), smoothing
-            return self._complete_analytic_errors(influence()), smoothing
+            uncertainty = (
+                self.draws.evaluate(versions, values, self.sampling, cache_key)
+                if self.draws
+                else self._complete_analytic_errors(influence())
+            )
+            return uncertainty, Allowance({} if root is None else {self.digest: SmoothingBias.of(root, uncertainty)})
 
         errors = LazyErrors(find_errors, means)
         notes = [*presentation.notes, self.error_note]
