@@ -51,7 +51,7 @@ def test_the_card_example(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "docs" / "examples" / "card.py"))
     printed = capsys.readouterr().out
-    assert all(words in printed for words in ("Control Function Results", "Resid. Dev", "SATE"))
+    assert all(words in printed for words in ("Control Function Results", "Analysis of deviance", "SATE"))
     assert (tmp_path / "card.tex").read_text("utf-8").count(r"\begin{table}") == 3
 
 

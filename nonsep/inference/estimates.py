@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,7 @@ from nonsep.inference.plotting import FineCurve, plot_quantity
 from nonsep.inference.quantity import Interval, IntervalKind, Quantity
 from nonsep.report.column import ModelColumn
 from nonsep.report.table import Printable, Table, TableContents
+from nonsep.report.wording import Wording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -252,7 +253,10 @@ class Estimates(Printable):
         quantity, kind = self._quantity, IntervalKind.read(interval, bias_robust)
         frame = quantity.frame(alpha, uniform, kind)
         title = quantity.presentation.title or quantity.presentation.name
-        return Table(title, [quantity.section(frame, alpha, kind)], frame, quantity.notes(alpha, uniform, kind))
+        section, provenance = quantity.section(frame, alpha, kind), quantity.presentation.provenance
+        if set(self.index) <= {term for _, term in provenance.coefficients}:
+            section = Wording(levels=provenance.levels).section(section)
+        return Table(title, [section], frame, quantity.notes(alpha, uniform, kind))
 
     def plot(
         self,
@@ -263,6 +267,7 @@ class Estimates(Printable):
         interval: Interval | None = None,
         bias_robust: bool | None = None,
         label: str | None = None,
+        band: bool = True,
         **line_options: Any,
     ) -> Axes:
         """Draw a curve with its band and where the data lie, or labelled estimates with their intervals.
@@ -279,6 +284,8 @@ class Estimates(Printable):
             As for `summary_frame`.
         label : str, optional
             The name in the legend, or the title of a surface.
+        band : bool
+            False leaves out the band, the intervals or the shading.
         **line_options
             Properties of a matplotlib line, such as `color`, `linestyle`, `linewidth` and `marker`.
 
@@ -287,8 +294,12 @@ class Estimates(Printable):
         matplotlib.axes.Axes
         """
         kind = IntervalKind.read(interval, bias_robust)
+        if uniform and not band:
+            raise NonsepError(
+                "uniform=True sets the kind of band, and band=False leaves it out. Give one or the other."
+            )
         finer = self._fine_curve.on_fine_grid() if self._fine_curve else None
-        return plot_quantity(finer or self._quantity, ax, alpha, uniform, kind, label, line_options)
+        return plot_quantity(finer or self._quantity, ax, alpha, uniform, kind, label, band, line_options)
 
     def _operate(self, operation: algebra.Operation, other: Estimates | float) -> Estimates:
         """Return the result of an operation that has these estimates on its left."""
@@ -321,7 +332,8 @@ class Estimates(Printable):
 
     def _comparison_column(self, alpha: float, interval: str | None, bias_robust: bool | None) -> ModelColumn:
         """Return these estimates as one column of `summary_col`."""
-        return self._quantity.comparison_column(alpha, IntervalKind.read(interval, bias_robust))
+        column = self._quantity.comparison_column(alpha, IntervalKind.read(interval, bias_robust))
+        return replace(column, title=self._quantity.presentation.title or self._quantity.presentation.name)
 
 
 def curve_estimates(evaluate: Callable[[Any], Quantity], at: Any, *, follows_data: bool = True) -> Estimates:

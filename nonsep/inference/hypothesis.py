@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import ParamSpec, TypeVar
 
 import numpy as np
@@ -15,14 +16,27 @@ from nonsep._typing import Array
 from nonsep.errors import IdentificationError
 from nonsep.inference.bands import simulated_t
 from nonsep.inference.uncertainty import UNDERSMOOTHED, Uncertainty
-from nonsep.report.cells import Number, Section, format_number
+from nonsep.report.cells import (
+    Count,
+    Number,
+    Section,
+    Span,
+    Worded,
+    format_number,
+    format_pvalue,
+    format_to_precision,
+    shared_digits,
+)
 from nonsep.report.column import PrintedTest
-from nonsep.report.frames import frame_section
+from nonsep.report.frames import LABEL_DIGITS, format_label
 from nonsep.report.table import Printable, TableContents
 from nonsep.solvers.linalg import independent_columns, inverse
 
 Arguments = ParamSpec("Arguments")
 H = TypeVar("H", bound="HypothesisTest")
+
+# These are the words for each `distribution` of a test's statistic.
+_STATISTIC_NAMES = {"chi2": "chi-squared", "F": "F", "min t": "smallest t"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +59,8 @@ class HypothesisTest(Printable):
         The denominator degrees of freedom of an F statistic.
     details : pandas.DataFrame or None
         The test point by point, where it has points.
+    name : str
+        A few words for the null, such as "Exogeneity", which name the test's row in a table. By default the null.
 
     Examples
     --------
@@ -61,6 +77,11 @@ class HypothesisTest(Printable):
     distribution: str = "chi2"
     df_denom: float = np.inf
     details: pd.DataFrame | None = None
+    name: str = field(default="", kw_only=True)
+
+    def __post_init__(self) -> None:
+        """Name the test by its null, if it has no shorter name."""
+        object.__setattr__(self, "name", self.name or self.null)
 
     @property
     def fvalue(self) -> float:
@@ -75,19 +96,59 @@ class HypothesisTest(Printable):
         return self.df
 
     @property
+    def _notes(self) -> Sequence[str]:
+        """Return what any table that shows the test should add to it."""
+        return ()
+
+    @property
     def _printed_test(self) -> PrintedTest:
-        """Return the statistic, the p-value and any notes, for a row of `summary_col`."""
-        return PrintedTest(np.asarray(self.statistic).item(), float(self.pvalue), self._contents().notes)
+        """Return the name, the statistic, the p-value and any notes, for a row of `summary_col`."""
+        kind = _STATISTIC_NAMES.get(self.distribution, self.distribution)
+        return PrintedTest(self.name, kind, np.asarray(self.statistic).item(), float(self.pvalue), self._notes)
 
     def _contents(self) -> TableContents:
-        """Return the test as the sections of a table, with any details above it."""
-        scalars = replace(self, statistic=np.asarray(self.statistic).item(), pvalue=float(self.pvalue))
-        sections = [tests_section({self.null: scalars}, "Null hypothesis")]
-        if self.details is not None:
-            sections.insert(
-                0, frame_section(self.details, dict.fromkeys(self.details.filter(like="pvalue").columns, 3))
-            )
-        return TableContents("", sections, ())
+        """Return the test as one narrow grid: any details, and under them the statistic and the p-value."""
+        test = self._printed_test
+        heading = test.kind[0].upper() + test.kind[1:]
+        facts = {heading: format_number(test.statistic, 3)}
+        if self.distribution != "min t":
+            facts = {f"{heading} statistic": facts[heading], "Degrees of freedom": Number(f"{round(self.df, 2):g}")}
+        facts["p-value" if self.details is None else "Joint p-value"] = format_pvalue(test.pvalue)
+        section = Section([], []) if self.details is None else _details_section(self.details)
+        blanks = [] if self.details is None else [""] * (section.width - 2)
+        rows = [[name, *blanks, Count(value)] for name, value in facts.items()]
+        section = Section([], rows) if self.details is None else Section(section.header, section.body, rows)
+        return TableContents("", [section], [f"The null hypothesis is “{self.null}”.", *test.notes])
+
+
+def _details_section(details: pd.DataFrame) -> Section:
+    """Format a test's details. A column such as ``slope_treated`` is headed "Slope", under its group "Treated"."""
+    names = [str(name).partition("_") for name in details.columns]
+    columns = [_point_labels(details.index)]
+    for (statistic, _, group), (_, values) in zip(names, details.items(), strict=True):
+        if statistic == "pvalue":
+            columns.append([format_pvalue(value) for value in values])
+        elif statistic != "t" and f"t_{group}" in details:
+            std_errs = (values / details[f"t_{group}"]).abs().tolist()
+            rows = zip(values, std_errs, shared_digits(std_errs, 3), strict=True)
+            columns.append([format_to_precision(value, std_err, 3, shared) for value, std_err, shared in rows])
+        else:
+            columns.append([format_number(value, 2 if statistic == "t" else 3) for value in values])
+    headings = [{"pvalue": "p-value", "t": "t"}.get(name, name[0].upper() + name[1:]) for name, _, _ in names]
+    header: list[list[str | Span]] = [[str(details.index.name or ""), *headings]]
+    if all(groups := Counter(group for _, _, group in names)):
+        header.insert(0, ["", *(Span(group.capitalize(), size) for group, size in groups.items())])
+    return Section(header, list(zip(*columns, strict=True)))
+
+
+def _point_labels(index: pd.Index) -> list[str]:
+    """Return the labels of a test's points. Numbers all get the fewest decimal places that print each one whole."""
+    if index.dtype.kind != "f":
+        return [format_label(key).capitalize() for key in index]
+    values = index.to_numpy()
+    is_whole = (np.allclose(values.round(digits), values, rtol=1e-9, atol=0) for digits in range(LABEL_DIGITS))
+    digits = next((digits for digits, whole in enumerate(is_whole) if whole), LABEL_DIGITS)
+    return [f"{value:.{digits}f}" for value in values]
 
 
 def tests_section(tests: Mapping[str, HypothesisTest], stub: str) -> Section:
@@ -95,7 +156,7 @@ def tests_section(tests: Mapping[str, HypothesisTest], stub: str) -> Section:
     body = [
         [
             name,
-            test.distribution,
+            Worded.of(test.distribution, _STATISTIC_NAMES[test.distribution]),
             format_number(test.statistic, 3),
             Number(f"{round(test.df, 2):g}"),
             format_number(test.pvalue, 3),

@@ -71,6 +71,7 @@ def plot_quantity(
     uniform: bool,
     kind: IntervalKind,
     label: str | None,
+    band: bool,
     line_options: Mapping[str, Any],
 ) -> Axes:
     """Draw estimates with their intervals, and return the axes. The arguments are those of `Estimates.plot`."""
@@ -80,6 +81,8 @@ def plot_quantity(
     presentation, index = quantity.presentation, quantity.index
     frame = quantity.frame(alpha, uniform, kind)
     frame[["ci_lower", "ci_upper"]] = frame[["ci_lower", "ci_upper"]].clip(*presentation.limits)
+    if not band:
+        frame[["ci_lower", "ci_upper"]] = np.nan
     name = presentation.name if label is None else label
     is_numeric = [index.get_level_values(level).dtype.kind in "iuf" for level in range(index.nlevels)]
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 # By default, an estimate gets one, two or three stars if its p-value is below these levels.
@@ -33,6 +33,23 @@ class Latex(str):
     """
 
 
+class Worded(str):
+    """A cell that plain text spells as a program does, and that a paper's reader sees as `words`."""
+
+    words: str
+
+    @classmethod
+    def of(cls, text: str, words: str) -> Worded:
+        """Make a cell with this `text` and these `words`."""
+        cell = cls(text)
+        cell.words = words
+        return cell
+
+
+class Answer(str):
+    """A word in a column of numbers, such as "Yes". It ends where their decimals end."""
+
+
 class Number(str):
     """A formatted number, with any brackets and stars. A column aligns such cells on their decimal points."""
 
@@ -50,7 +67,7 @@ class Number(str):
 
 
 class Count(Number):
-    """A formatted count. Unlike an estimate with no decimals, it ends where the decimals in its column end."""
+    """A count, or another fact about a fit. Unlike an estimate, it ends where the decimals in its column end."""
 
 
 class DecimalPadding(NamedTuple):
@@ -70,12 +87,15 @@ class DecimalPadding(NamedTuple):
 
 def decimal_padding(cells: Sequence[str]) -> list[DecimalPadding | None]:
     """Return the padding that aligns the decimal points of a right-aligned column, with None for cells of text."""
-    tails = [cell.tail if isinstance(cell, Number) else None for cell in cells]
-    longest_decimals = max((tail[0] for tail in tails if tail), key=len, default="")
+    tails = [
+        cell.tail if isinstance(cell, Number) else ("", "") if isinstance(cell, Answer) else None for cell in cells
+    ]
+    aligned = [tail for cell, tail in zip(cells, tails, strict=True) if tail and not isinstance(cell, Count)]
+    longest_decimals = max((decimals for decimals, _ in aligned), key=len, default="")
     longest_suffix = max((tail[1] for tail in tails if tail), key=len, default="")
 
     def pad(cell: str, decimals: str, suffix: str) -> DecimalPadding:
-        missing_decimals = "" if isinstance(cell, Count) else longest_decimals[len(decimals) :]
+        missing_decimals = "" if isinstance(cell, Count | Answer) else longest_decimals[len(decimals) :]
         return DecimalPadding(suffix, missing_decimals + longest_suffix)
 
     return [pad(cell, *tail) if tail else None for cell, tail in zip(cells, tails, strict=True)]
@@ -123,6 +143,14 @@ class Section:
         first_row = [*self.header, *self.body][0]
         return sum(n_columns for _, n_columns in cell_spans(first_row))
 
+    def for_reader(self) -> Section:
+        """Return the section as a paper's reader sees it, with words in place of each `Worded` cell."""
+
+        def worded(rows: Sequence[Sequence[Any]]) -> list[list[Any]]:
+            return [[cell.words if isinstance(cell, Worded) else cell for cell in row] for row in rows]
+
+        return replace(self, header=worded(self.header), body=worded(self.body), footer=worded(self.footer))
+
     def is_label(self, column: int) -> bool:
         """Return whether the column at this position holds labels rather than values."""
         return column % 2 == 0 if self.has_label_value_pairs else column < self.label_columns
@@ -148,36 +176,68 @@ def format_number(value: float, digits: int = 4, *, exponent: bool = False) -> N
     return Number(text.lstrip("-") if float(text) == 0 else text)
 
 
-def format_to_precision(value: float, std_err: float, usual_digits: int) -> Number:
+def format_to_precision(value: float, std_err: float, usual_digits: int, shared: int | None = None) -> Number:
     """Format a number with as many decimal places as its standard error warrants.
 
     That is `usual_digits`, unless the standard error would then show fewer than two significant digits, or more than
-    `usual_digits`. If the standard error is zero or missing, a tenth of the value takes its place.
+    `usual_digits`. If the standard error is zero or missing, a tenth of the value takes its place. `shared` is the
+    row's entry in `shared_digits`, which comes first.
     """
+    if shared is not None:
+        return format_number(value, shared, exponent=abs(value) > _LARGEST_IN_FULL)
     scale = std_err if 0 < std_err < math.inf else abs(value) / 10
     if not 0 < scale < math.inf:
         return format_number(value, usual_digits)
-    # Rounding comes first, so that 0.00999 counts as 0.010.
-    magnitude = int(f"{scale:.1e}".split("e")[1])
-    digits = max(1 - magnitude, min(usual_digits, usual_digits - 1 - math.floor(math.log10(scale))), 0)
+    _, digits = _digits_for(scale, usual_digits)
     if digits > usual_digits + MAX_ADDED_DIGITS:
         return format_number(value, usual_digits, exponent=abs(value) < 10.0 ** (1 - usual_digits))
     return format_number(value, digits, exponent=abs(value) > _LARGEST_IN_FULL)
+
+
+def shared_digits(std_errs: Sequence[float], usual_digits: int) -> list[int | None]:
+    """Return decimal places for each row of a column, as even as the rows' standard errors allow.
+
+    A row can take one place more than `format_to_precision` gives it, unless that is none, and fewer while its standard
+    error keeps two significant digits. The number that suits most rows goes to them all, and so on for the rest. A row
+    gets None if its standard error is zero, missing, or small enough for an exponent.
+    """
+    choices = {}
+    for i, std_err in enumerate(std_errs):
+        if 0 < std_err < math.inf:
+            fewest, best = _digits_for(std_err, usual_digits)
+            if best <= usual_digits + MAX_ADDED_DIGITS:
+                choices[i] = (best, range(fewest, best + 2 if best else 1))
+
+    def merit(digits: int) -> tuple[int, int, int]:
+        distances = [abs(digits - best) for best, allowed in choices.values() if digits in allowed]
+        return len(distances), -sum(distances), digits
+
+    shared: list[int | None] = [None] * len(std_errs)
+    while choices:
+        digits = max({digits for _, allowed in choices.values() for digits in allowed}, key=merit)
+        for i in [i for i, (_, allowed) in choices.items() if digits in allowed]:
+            shared[i] = digits
+            del choices[i]
+    return shared
+
+
+def _digits_for(std_err: float, usual_digits: int) -> tuple[int, int]:
+    """Return the fewest decimal places that give a standard error two significant digits, and the best number."""
+    # Rounding comes first, so that 0.00999 counts as 0.010.
+    fewest = max(1 - int(f"{std_err:.1e}".split("e")[1]), 0)
+    return fewest, max(fewest, min(usual_digits, usual_digits - 1 - math.floor(math.log10(std_err))))
+
+
+def format_pvalue(pvalue: float, digits: int = 3) -> Number:
+    """Format a p-value. One that would round to zero is shown as less than the smallest that can be printed."""
+    text = format_number(pvalue, digits)
+    return Number(f"<{10.0**-digits:.{digits}f}") if text and digits and not float(text) else text
 
 
 def bounds_precision(lower: float, upper: float, ci_lower: float, ci_upper: float) -> float:
     """Return a rough standard error for a pair of bounds, from how far their interval reaches beyond them, or NaN."""
     margins = [(float(lower) - float(ci_lower)) / 2, (float(ci_upper) - float(upper)) / 2]
     return max((margin for margin in margins if 0 < margin < math.inf), default=math.nan)
-
-
-def needs_exponent(values: Iterable[Any]) -> bool:
-    """Return whether a group of numbers is too small or too large to read well with four decimal places.
-
-    The largest absolute value decides for the whole group. Strings and values that are not finite are ignored.
-    """
-    largest = max((abs(value) for value in values if not isinstance(value, str) and math.isfinite(value)), default=0)
-    return not (largest == 0 or 1e-3 <= largest < 1e7)
 
 
 def format_count(value: float) -> Number:

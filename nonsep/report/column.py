@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -37,6 +38,8 @@ class Provenance:
         Notes that explain the footer, and are printed only if the footer is.
     warnings
         The warnings that the fit gave, which are repeated as notes.
+    included_stages
+        The earlier stages whose error the standard errors include, such as "the estimated first stage".
     error_notes
         Caveats on the standard errors, which are printed wherever those are described.
     coefficients
@@ -55,11 +58,14 @@ class Provenance:
     coefficients: Sequence[tuple[str, str]] = ()
     fixed_effects: Sequence[str] = ()
     levels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    included_stages: tuple[str, ...] = ()
 
 
 class PrintedTest(NamedTuple):
-    """A hypothesis test as a comparison prints it, with any `notes` on it."""
+    """A hypothesis test as a comparison prints it: its row's `name`, the `kind` of statistic, and any `notes`."""
 
+    name: str
+    kind: str
     statistic: float
     pvalue: float
     notes: Sequence[str] = ()
@@ -91,6 +97,10 @@ class ModelColumn:
         The provenance of each part, if the column stacks several.
     headline
         The keys of the rows that are a fit's headline effects, which come first in the table.
+    title
+        What the estimates are, such as "Average derivative". A fit's coefficients have none.
+    row_titles
+        The `title` of each stacked row whose key is only the name of a variable, and so does not say what the row is.
     """
 
     frame: pd.DataFrame
@@ -103,6 +113,8 @@ class ModelColumn:
     tests: Mapping[str, PrintedTest] = field(default_factory=dict)
     stacked: Sequence[Provenance] = ()
     headline: Sequence[Any] = ()
+    title: str = ""
+    row_titles: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def sources(self) -> Sequence[Provenance]:
@@ -143,8 +155,8 @@ def read_column(
     if isinstance(result, list | tuple) and result:
         return _stack_columns([read_column(part, alpha, interval, bias_robust, effects) for part in result])
     if test := read_test(result):
-        frame = pd.DataFrame({"pvalue": [test.pvalue]}, [result.null]).reindex(columns=STATISTICS)
-        return ModelColumn(frame, Provenance(), test.notes, tests={result.null: test})
+        frame = pd.DataFrame({"pvalue": [test.pvalue]}, [test.name]).reindex(columns=STATISTICS)
+        return ModelColumn(frame, Provenance(), test.notes, tests={test.name: test})
     if hasattr(result, "_comparison_column"):
         is_fit = hasattr(result, "_column_with_effects")
         read = result._column_with_effects if effects and is_fit else result._comparison_column
@@ -220,8 +232,13 @@ def _stack_columns(parts: list[ModelColumn]) -> ModelColumn:
     if frame.index.has_duplicates:
         repeated_key = frame.index[frame.index.duplicated()][0]
         raise NonsepError(f"Estimates stacked in one column share the row {format_label(repeated_key)!r}.")
-    # A test's row does not run along the variable that indexes the estimates.
-    index_names = {tuple(part.frame.index.names) for part in parts if not part.tests}
+    variables = {part.frame.index.name for part in parts} - {None}
+    variables |= {word for part in parts for name in part.smooths for word in re.findall(r"\w+", name)}
+    averages = [part for part in parts if part.title and set(part.frame.index) <= variables]
+    row_titles = {key: part.title for part in averages for key in part.frame.index}
+    # Neither a test nor an average runs along the variable that indexes the estimates.
+    along = [part for part in parts if not part.tests and not row_titles.keys() & set(part.frame.index)]
+    index_names = {tuple(part.frame.index.names) for part in along}
     if len(index_names) == 1 and len(names := index_names.pop()) == frame.index.nlevels:
         frame = frame.rename_axis(list(names))
     bounds = [part.bounds for part in parts if part.bounds is not None]
@@ -236,4 +253,5 @@ def _stack_columns(parts: list[ModelColumn]) -> ModelColumn:
         tests={key: test for part in parts for key, test in part.tests.items()},
         stacked=[source for part in parts for source in part.sources],
         headline=[key for part in parts for key in part.headline],
+        row_titles=row_titles,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence, ValuesView
 from typing import Any, Literal
 
@@ -9,18 +10,16 @@ import numpy as np
 import pandas as pd
 
 from nonsep.arguments import checked
-from nonsep.errors import NonsepError, Note, as_list, check_between, check_choice, check_integer, listing
-from nonsep.report.cells import DEFAULT_STARS, Section, Span, format_percent
-from nonsep.report.column import ModelColumn, PrintedTest, check_no_coefficient_named, read_column
+from nonsep.errors import NonsepError, as_list, check_between, check_choice, check_integer, listing
+from nonsep.report.cells import DEFAULT_STARS, Answer, Section, Span
+from nonsep.report.column import ModelColumn, check_no_coefficient_named, read_column
+from nonsep.report.comparison_notes import comparison_notes
 from nonsep.report.footer import by_column, footer_entries, footer_rows
-from nonsep.report.frames import digits_to_distinguish, format_label
-from nonsep.report.notes import ColumnNote
+from nonsep.report.frames import digits_to_distinguish, format_label, term_of
 from nonsep.report.rows import EstimateFormat, RowSelection
 from nonsep.report.table import Table
-from nonsep.report.terms import base_level_notes, common_spellings, has_term, respelled
-
-# The note under the table names each value of the option `stat` in these words.
-_STAT_DESCRIPTIONS = {"se": "Standard errors", "t": "t statistics", "p": "p-values", "ci": "confidence intervals"}
+from nonsep.report.terms import common_spellings, has_term, respelled
+from nonsep.report.wording import Wording, read_labels
 
 # In a wide table, the statistic has a separate column with one of these headings.
 _STAT_HEADINGS = {"se": "SE", "t": "t", "p": "p", "ci": "CI"}
@@ -60,14 +59,16 @@ def summary_col(
     model_names : list of str, optional
         Column headings.
     labels : dict, optional
-        New names for rows, including footer rows. Wrap a name in `Latex` to leave it unescaped.
+        New names for rows, including footer rows, or for the variables in them: ``"age"`` also names ``s(age)`` and
+        ``age:female``. Wrap a name in `Latex` to leave it unescaped.
     order, keep, drop : list, optional
         Rows to put first, the only rows to show, and rows to leave out. A term's name stands for all its
         columns: ``"region"`` matches ``region[T.north]``. A term with more than 20 columns takes one line that says
         "Yes", unless `keep` names it.
     digits : int, optional
         Decimal places, for every number. By default an estimate has three, with more if its standard error would
-        show under two significant digits, and fewer if it would show over three.
+        show under two significant digits, and fewer if it would show over three. A column's rows get the same number
+        where that costs at most one more place.
     stars : bool or list of float
         The p-values below which one, two and three stars are given: 0.1, 0.05 and 0.01 by default.
     stat : {"se", "t", "p", "ci", None}
@@ -104,7 +105,7 @@ def summary_col(
     if digits is not None:
         check_integer("digits", digits, 0, 15)
     if stat is not None:
-        check_choice("stat", stat, _STAT_DESCRIPTIONS)
+        check_choice("stat", stat, _STAT_HEADINGS)
     if interval is not None:
         check_choice("interval", interval, ("posterior", "undersmoothed", "conventional"))
     results, keys, headings = _results_and_names(results, model_names)
@@ -116,15 +117,15 @@ def summary_col(
     _check_same_index_variable(columns)
     entries = footer_entries(results, columns, [headings, keys], footer)
     selection = RowSelection.from_options(columns, spellings, order, keep, drop)
-    row_labels = _row_labels(columns, labels, spellings)
+    row_labels = _row_labels(columns, labels, spellings, [*selection.printed_keys, *entries])
 
     has_stat_columns = bool(wide and stat)
     section = Section(
         header=_header_rows(columns, headings, row_labels, stat if has_stat_columns else None),
-        body=_body_rows(columns, selection, style, row_labels, wide),
+        body=_body_rows(columns, selection, style, row_labels | _average_labels(columns, row_labels), wide),
         footer=footer_rows(entries, row_labels, style, has_stat_columns),
     )
-    all_notes = _automatic_notes(columns, headings, selection, entries, style, alpha)
+    all_notes = comparison_notes(columns, headings, selection, entries, style, alpha)
     if isinstance(notes, bool | np.bool_):
         all_notes = all_notes if notes else []
     else:
@@ -170,16 +171,36 @@ def _check_same_index_variable(columns: list[ModelColumn]) -> None:
         raise NonsepError(f"The columns run along different variables ({names}). Make a table for each.")
 
 
-def _row_labels(columns: list[ModelColumn], user_labels: Any, spellings: Mapping[Any, str]) -> dict[Any, str]:
-    """Return the labels to print in place of row keys. The user's dict or Series overrides the columns' defaults."""
-    if user_labels is None:
-        user_labels = {}
-    elif isinstance(user_labels, pd.Series):
-        user_labels = dict(user_labels)
-    if not isinstance(user_labels, Mapping):
-        raise NonsepError("labels must be a dict from a row's name to its label.")
-    defaults = {key: text for column in columns for key, text in column.labels.items()}
-    return {**defaults, **{spellings.get(key, key): text for key, text in user_labels.items()}}
+def _row_labels(
+    columns: list[ModelColumn], user_labels: Any, spellings: Mapping[Any, str], keys: Sequence[Any]
+) -> dict[Any, str]:
+    """Return the labels to print in place of row keys. The user's dict or Series overrides the columns' defaults.
+
+    `keys` are those of the printed rows and the footer. Any that are terms get words, with their variables' labels.
+    """
+    given = {spellings.get(key, key): text for key, text in read_labels(user_labels).items()}
+    sources = [source for column in columns for source in column.sources]
+    terms = {name: ("", name) for column in columns for name in column.smooths}
+    # A test's name may end with the variable that it is about, as in "Linearity: x".
+    terms |= {name: ("", name) for column in columns for name in column.tests if re.fullmatch(r"[\w ]+: \w+", name)}
+    terms |= {name: ("", name) for source in sources for name in source.footer if name.startswith("fe(")}
+    for equation, label in {pair for source in sources for pair in source.coefficients}:
+        for name in (label, term_of(label)):
+            terms |= {name: ("", name), f"{equation}.{name}": (equation, name)}
+    wording = Wording(given, {name: levels for source in sources for name, levels in source.levels.items()})
+    labels = wording.cells({key: terms[key] for key in keys if key in terms})
+    return labels | {key: text for column in columns for key, text in column.labels.items()} | given
+
+
+def _average_labels(columns: list[ModelColumn], labels: Mapping[Any, str]) -> dict[Any, str]:
+    """Return the label of each stacked average: what it is, and of which variable unless the heading says that."""
+    averages = {}
+    for key in dict.fromkeys(key for column in columns for key in column.row_titles):
+        first, *others = dict.fromkeys(column.row_titles[key] for column in columns if key in column.row_titles)
+        title = "Average effect" if others else first
+        is_in_heading = key == columns[0].frame.index.name
+        averages[key] = labels.get(title, title if is_in_heading else Wording(labels).words(key, title))
+    return averages
 
 
 def _header_rows(
@@ -194,7 +215,10 @@ def _header_rows(
     index_heading = format_label(labels.get(index_names, index_names))
     if stat_beside is None:
         return [[index_heading, *headings]]
-    subheadings = ["Estimate", _STAT_HEADINGS[stat_beside]] * len(headings)
+    subheadings = []
+    for column in columns:
+        is_of_tests = len(column.tests) == len(column.frame)
+        subheadings += ["Statistic", "p-value"] if is_of_tests else ["Estimate", _STAT_HEADINGS[stat_beside]]
     return [["", *(Span(heading, 2) for heading in headings)], [index_heading, *subheadings]]
 
 
@@ -208,72 +232,21 @@ def _body_rows(
     """Build the table's rows of estimates. Each statistic goes beside its estimate if `wide`, and otherwise below."""
     printed_keys = selection.printed_keys
     label_digits = digits_to_distinguish(printed_keys)
+    cells_by_column = [estimate_format.column_cells(column, printed_keys) for column in columns]
     rows = []
-    for key in printed_keys:
+    for i, key in enumerate(printed_keys):
         row_label = format_label(labels.get(key, key), label_digits)
         if key in selection.collapsed_terms:
             blank_stat = [""] if wide and estimate_format.stat else []
-            cells_by_model = [["Yes" if has_term(column, key) else "No", *blank_stat] for column in columns]
+            cells_by_model = [[Answer("Yes" if has_term(column, key) else "No"), *blank_stat] for column in columns]
         else:
-            cells_by_model = [estimate_format.cells(column, key) for column in columns]
+            cells_by_model = [cells[i] for cells in cells_by_column]
         if wide or len(cells_by_model[0]) == 1:
             rows.append([row_label, *(cell for cells in cells_by_model for cell in cells)])
         else:
             estimates, statistics = zip(*cells_by_model, strict=True)
             rows += [[row_label, *estimates], ["", *statistics]]
     return rows
-
-
-def _automatic_notes(
-    columns: list[ModelColumn],
-    headings: list[str],
-    selection: RowSelection,
-    footer: Mapping[str, list[Any]],
-    style: EstimateFormat,
-    alpha: float,
-) -> list[str]:
-    """Return the legend, and then the columns' notes: on standard errors, estimates and the footer, and warnings."""
-    footer_tests = [[row[i] for row in footer.values() if isinstance(row[i], PrintedTest)] for i in range(len(columns))]
-    has_row_tests = any(key in column.tests for column in columns for key in selection.keys)
-    has_estimates = any(column.has_point_estimates for column in columns)
-    descriptions = [
-        ", or ".join(dict.fromkeys(filter(None, (source.error_description for source in column.sources))))
-        for column in columns
-    ]
-    # If all the columns have one kind of standard error, a reader is told of it along with the parentheses.
-    shared = descriptions[0] if has_estimates and style.stat == "se" and len(set(descriptions)) == 1 else ""
-
-    legend = [_statistic_legend(style.stat, alpha, shared)] if has_estimates and style.stat else []
-    if any(footer_tests) or (has_row_tests and style.stat):
-        legend.append("Tests show their statistic, with its p-value in brackets.")
-    if style.star_levels and (has_estimates or has_row_tests or any(footer_tests)):
-        meanings = [f"{'*' * n_stars} p < {level:g}" for n_stars, level in enumerate(style.star_levels, start=1)]
-        legend.append(", ".join(meanings) + ".")
-
-    groups: list[Sequence[Sequence[str]]] = []
-    if style.stat or style.star_levels:
-        brief = "" if shared else None
-        groups.append([[Note(f"Standard errors are {text}.", brief=brief)] if text else [] for text in descriptions])
-        groups.append([[note for source in column.sources for note in source.error_notes] for column in columns])
-    groups += [base_level_notes(columns, selection.printed_keys), [column.notes for column in columns]]
-    if footer:
-        groups.append([[note for source in column.sources for note in source.footer_notes] for column in columns])
-        groups.append([[note for test in tests for note in test.notes] for tests in footer_tests])
-    groups.append([[note for source in column.sources for note in source.warnings] for column in columns])
-    positions_by_note: dict[str, list[int]] = {}
-    for notes_by_column in groups:
-        for position, notes in enumerate(notes_by_column):
-            for note in notes:
-                positions_by_note.setdefault(note, []).append(position)
-    return [*legend, *(ColumnNote.on(note, positions, headings) for note, positions in positions_by_note.items())]
-
-
-def _statistic_legend(stat: str, alpha: float, error_description: str) -> str:
-    """Return the note that says what is printed with each estimate. Its brief form adds any `error_description`."""
-    if stat == "ci":
-        return f"{format_percent(1 - alpha)} {_STAT_DESCRIPTIONS[stat]} in brackets."
-    brief = f"Standard errors, in parentheses, are {error_description}." if error_description else None
-    return Note(f"{_STAT_DESCRIPTIONS[stat]} in parentheses.", brief=brief)
 
 
 def _unrounded_frame(columns: list[ModelColumn], headings: list[str], keys: list[Any]) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nonsep.errors import NonsepError, as_list, listing
-from nonsep.report.cells import format_count
+from nonsep.report.cells import Answer, format_count
 from nonsep.report.column import ModelColumn, PrintedTest, Provenance, read_test
 from nonsep.report.frames import format_label
 from nonsep.report.rows import EstimateFormat
@@ -94,7 +94,7 @@ def footer_rows(
     rows = []
     for name, entries in entries_by_name.items():
         pairs = [
-            style.test_cells(entry) if isinstance(entry, PrintedTest) else [_format_entry(entry, style), ""]
+            style.test_cells(entry) if isinstance(entry, PrintedTest) else [_format_entry(entry, style, name), ""]
             for entry in entries
         ]
         label = format_label(labels.get(name, name))
@@ -106,15 +106,17 @@ def footer_rows(
     return rows
 
 
-def _format_entry(value: Any, style: EstimateFormat) -> str:
-    """Format a footer's entry by its type: None is blank, a bool is Yes or No, and a float follows `style`."""
+def _format_entry(value: Any, style: EstimateFormat, name: str) -> str:
+    """Format an entry of the row `name`: None is blank, a bool is Yes or No, and a float follows `style`."""
     if value is None or value is pd.NA:
         return ""
     if isinstance(value, tuple | list):
-        cells = [_format_entry(part, style) for part in value]
+        cells = [_format_entry(part, style, name) for part in value]
         return cells[0] if len(cells) == 1 else (" / " if isinstance(value, StackedEntries) else ", ").join(cells)
     if isinstance(value, bool | np.bool_):
-        return "Yes" if value else "No"
+        return Answer("Yes" if value else "No")
     if isinstance(value, int | np.integer):
         return format_count(int(value))
-    return style.plain_number(float(value)) if isinstance(value, float | np.floating) else format_label(value)
+    if isinstance(value, float | np.floating):
+        return style.fact(float(value), 2) if name == "First-stage F" else style.fact(float(value))
+    return Answer(value) if type(value) is str else format_label(value)

@@ -11,7 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonsep.report.cells import DAGGER, Number, Section, bounds_precision, format_number, format_to_precision
+from nonsep.report.cells import (
+    DAGGER,
+    Number,
+    Section,
+    bounds_precision,
+    format_number,
+    format_to_precision,
+    shared_digits,
+)
 
 # A number that labels a row has this many significant digits, unless it needs more.
 LABEL_DIGITS = 6
@@ -64,9 +72,14 @@ def frame_section(
     """
     n_levels = frame.index.nlevels
     label_digits = digits_to_distinguish(frame.index)
+    digits = digits or {}
+    rows = [list(zip(frame.columns, values, strict=True)) for values in frame.itertuples(index=False)]
+    numbers = [{name: x for name, x in row if name not in digits and not isinstance(x, str)} for row in rows]
+    std_errs = list(map(_row_precision, numbers))
+    shared = shared_digits(std_errs, USUAL_DIGITS)
     body = []
-    for i, (key, values) in enumerate(zip(frame.index, frame.itertuples(index=False), strict=True)):
-        cells = _format_row(list(zip(frame.columns, values, strict=True)), digits or {})
+    for i, key in enumerate(frame.index):
+        cells = _format_row(rows[i], digits, std_errs[i], shared[i])
         if flagged is not None and flagged[i]:
             cells[0] = Number(cells[0] + DAGGER)
         key_parts = key if n_levels > 1 else [key]
@@ -75,13 +88,13 @@ def frame_section(
     return Section([header], body, label_columns=n_levels)
 
 
-def _format_row(named_values: Sequence[tuple[str, Any]], digits: Mapping[str, int]) -> list[str]:
+def _format_row(
+    named_values: Sequence[tuple[str, Any]], digits: Mapping[str, int], std_err: float, shared: int | None
+) -> list[str]:
     """Format a row, given as pairs of a column's name and its value. Strings are left as they are.
 
-    Columns named in `digits` get that many decimal places. The rest all get those that suit the row's precision.
+    Columns named in `digits` get that many decimal places. The rest follow `format_to_precision`.
     """
-    numbers = {name: value for name, value in named_values if name not in digits and not isinstance(value, str)}
-    std_err = _row_precision(numbers)
     cells = []
     for name, value in named_values:
         if isinstance(value, str):
@@ -89,7 +102,7 @@ def _format_row(named_values: Sequence[tuple[str, Any]], digits: Mapping[str, in
         elif name in digits:
             cells.append(format_number(value, digits[name]))
         else:
-            cells.append(format_to_precision(value, std_err, USUAL_DIGITS))
+            cells.append(format_to_precision(value, std_err, USUAL_DIGITS, shared))
     return cells
 
 

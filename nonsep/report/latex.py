@@ -36,6 +36,9 @@ _WIDTH_WARNING = (
 # A heading with this many characters is wider than the numbers under it.
 _LONG_HEADING = 12
 
+# Notes wrap at the width of their table, or at this one if the table is narrower.
+_NARROWEST_NOTES = "15em"
+
 # The blocks of a summary are spread to the width of the text, so they can start with narrow gaps between columns.
 _SUMMARY_STYLE = r"\small\setlength{\tabcolsep}{3pt}"
 
@@ -63,7 +66,7 @@ def _number_to_math(text: str) -> str:
     text = re.sub(rf"[*{DAGGER}]+", lambda match: "^{" + match[0].replace(DAGGER, r"\dagger") + "}", text)
     # Braces stop TeX from adding a space after a thousands separator.
     text = re.sub(r"(?<=\d),(?=\d)", "{,}", text)
-    text = text.replace("inf", r"\infty").replace("%", r"\%")
+    text = text.replace("inf", r"\infty").replace("%", r"\%").replace("<", "{<}")
     return f"${text}$" if text else ""
 
 
@@ -81,15 +84,19 @@ def render_latex(
         caption_lines.append(rf"\caption{{{escape(caption or '')}}}")
     if label:
         caption_lines.append(rf"\label{{{label}}}")
+    # Unless a package has set one, LaTeX leaves no space under a caption.
+    caption_gap = [r"\ifdim\belowcaptionskip=0pt \smallskip\fi"] if caption_lines else []
+    sections = [section.for_reader() for section in sections]
     # A line must not break between a mark and its meaning.
     paragraph = re.sub(r"(?<=\*) |(?<=\\dagger\$) ", "~", reader_paragraph(notes, escape))
+    paragraph = paragraph.replace(r"p \textless{} ", r"p~\textless{}~")
     if layout == "tabular":
         lines = ["\n\n".join(_render_tabular(grid, len(sections) > 1) for grid in _grids(sections))]
     elif layout == "longtable":
         lines = _longtable_lines(sections, paragraph, "".join(caption_lines))
     else:
         placement = "htbp" if layout == "table" else "tp"
-        lines = [rf"\begin{{{layout}}}[{placement}]", r"\centering", *caption_lines]
+        lines = [rf"\begin{{{layout}}}[{placement}]", r"\centering", *caption_lines, *caption_gap]
         lines += [*_float_contents(sections, paragraph), rf"\end{{{layout}}}"]
     latex = "\n".join(lines) + "\n"
     if characters := unreadable_characters(latex):
@@ -152,9 +159,10 @@ def _longtable_lines(sections: Sequence[Section], paragraph: str, caption: str) 
 
 
 def _measure(section: Section) -> list[str]:
-    r"""Return TeX that sets a section in ``\box0``, and stores its width, capped at the line's, in ``\dimen2``."""
+    r"""Return TeX that sets a section in ``\box0``, and stores the width for its notes in ``\dimen2``."""
     box = [r"\setbox0=\hbox{%", _render_tabular([GridBlock(section)], False) + "}"]
-    return [*box, r"\dimen2=\wd0 \ifdim\dimen2>\linewidth \dimen2=\linewidth\fi"]
+    at_least = rf"\dimen2=\wd0 \ifdim\dimen2<{_NARROWEST_NOTES} \dimen2={_NARROWEST_NOTES}\fi"
+    return [*box, at_least, r"\ifdim\dimen2>\linewidth \dimen2=\linewidth\fi"]
 
 
 def _note_lines(paragraph: str, width: str) -> list[str]:
@@ -249,7 +257,7 @@ def _align_decimals(cells: list[str]) -> list[str]:
         if padding is None or padding.suffix == padding.placeholder:
             aligned.append(escape(cell))
             continue
-        digits = _number_to_math(cell.removesuffix(padding.suffix))
+        digits = _number_to_math(cell.removesuffix(padding.suffix)) if isinstance(cell, Number) else escape(cell)
         suffix = rf"\rlap{{{_number_to_math(padding.suffix)}}}" if padding.suffix else ""
         aligned.append(digits + suffix + rf"\phantom{{{_number_to_math(padding.placeholder)}}}")
     return aligned

@@ -14,7 +14,12 @@ def render_markdown(title: str, sections: Sequence[Section], notes: Sequence[str
     heading = f"**{_escape(title)}**" if title.strip() else ""
     # A paragraph that begins like "1. " or "- " would be read as a list.
     paragraph = re.sub(r"^(\d+(?=[.)] )|(?=[-+] ))", r"\1\\", reader_paragraph(notes, _escape))
-    return "\n\n".join(filter(None, [heading, *map(_render_section, sections), paragraph])) + "\n"
+    return (
+        "\n\n".join(
+            filter(None, [heading, *(_render_section(section.for_reader()) for section in sections), paragraph])
+        )
+        + "\n"
+    )
 
 
 def _escape(text: str) -> str:

@@ -23,7 +23,7 @@ _DASHES: list[Any] = ["-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3))
 _MARKERS = "osD^vPX"
 
 # A user who misspells one of these arguments of `plot` should be offered it, along with the properties of a line.
-_PLOT_ARGUMENTS = ("ax", "alpha", "uniform", "interval", "label", "color", "linestyle", "linewidth", "marker")
+_PLOT_ARGUMENTS = ("ax", "alpha", "uniform", "interval", "label", "band", "color", "linestyle", "linewidth", "marker")
 
 Colour = tuple[float, float, float]
 

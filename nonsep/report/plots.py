@@ -6,7 +6,7 @@ limits are left to matplotlib, so that they take in later results, and so that l
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
@@ -18,6 +18,7 @@ from nonsep._typing import Array
 from nonsep.data.rows import evenly_spaced
 from nonsep.report.frames import format_label
 from nonsep.report.plot_style import import_pyplot, line_style, literal, marker_for, setting, shade
+from nonsep.report.wording import Wording, read_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,7 +49,7 @@ _ROWS_TO_COUNT_VALUES = 20_000
 _INTERVAL_OFFSET = 0.18
 
 # These labels tell nonsep's artists from the others on the axes. A leading underscore keeps them out of the legend.
-_BAND, _HATCHING, _STRIP, _ZERO_LINE = "_band", "_hatching", "_data strip", "_zero line"
+_BAND, _EDGES, _HATCHING, _STRIP, _ZERO_LINE = "_band", "_edges", "_hatching", "_data strip", "_zero line"
 
 
 @dataclass
@@ -146,6 +147,23 @@ def finish_axes(ax: Axes, xlabel: str, ylabel: str, legend: bool = False) -> Axe
     return ax
 
 
+def relabel(figure: Figure, labels: Any, terms: Sequence[str] = (), levels: Mapping[str, Any] | None = None) -> Figure:
+    """Replace each axis label, title, legend entry or named row that is among the user's `labels`.
+
+    Any of the formula's `terms` is put into words, given the `levels` of categorical variables. Return the figure.
+    """
+    wording = Wording(read_labels(labels), levels or {})
+    texts = {term: wording.words(term) for term in terms} | dict(wording.labels)
+    new = {literal(key): literal(format_label(text)) for key, text in texts.items() if isinstance(key, str)}
+    for ax in figure.axes:
+        legend = ax.get_legend()
+        for text in (ax.xaxis.label, ax.yaxis.label, ax.title, *(legend.get_texts() if legend else ())):
+            text.set_text(new.get(text.get_text(), text.get_text()))
+        if rows := _drawn_on(ax).rows:
+            ax.set_yticks(range(len(rows)), [new.get(row, row) for row in rows])
+    return figure
+
+
 def _adjust_x_ticks(ax: Axes, **options: Any) -> None:
     """Pass options to the horizontal axis's tick locator, unless the user has set the ticks or scale of that axis."""
     if type(ax.xaxis.get_major_locator()).__name__ == "AutoLocator":
@@ -189,7 +207,8 @@ def draw_curves(ax: Axes, frames: Mapping[str, pd.DataFrame], options: Mapping[s
         x = frame.index.to_numpy(float)
         # A curve of one point would be invisible without a marker.
         style = draw_line(ax, x, frame["estimate"], name, {"marker": "o" if len(x) < 2 else "", **(options or {})})
-        draw_band(ax, x, frame["ci_lower"], frame["ci_upper"], style)
+        if frame["ci_lower"].notna().any():
+            draw_band(ax, x, frame["ci_lower"], frame["ci_upper"], style)
     draw_zero_line(ax)
 
 
@@ -213,16 +232,20 @@ def draw_band(ax: Axes, x: Array, lower: Any, upper: Any, style: Mapping[str, An
     """Shade the band between the curves `lower` and `upper`, behind every line.
 
     The shade is light in itself, since PostScript has no transparency. Where there are several bands, they show through
-    one another, and each has a thin edge in the colour and dash of its curve's `style`.
+    one another, and each has thin upper and lower edges in the colour and dash of its curve's `style`.
     """
+    from matplotlib.collections import LineCollection
+
     style = style or line_style(ax, 0, {})
-    colours = {"facecolor": shade(ax, 0.26, style["color"]), "edgecolor": style["color"]}
-    band = ax.fill_between(x, lower, upper, alpha=0.5, linewidth=0, zorder=1, label=_BAND, **colours)
-    bands = [collection for collection in ax.collections if collection.get_label() == _BAND]
-    if len(bands) > 1:
-        for collection in bands:
-            collection.set_linewidth(0.4 * setting("lines.linewidth"))
-    band.set_linestyle(style["linestyle"] if style["linestyle"] not in ("", " ", "none", "None") else "-")
+    fill = shade(ax, 0.26, style["color"])
+    ax.fill_between(x, lower, upper, facecolor=fill, alpha=0.5, linewidth=0, zorder=1, label=_BAND)
+    edges = LineCollection([np.column_stack([x, y]) for y in (lower, upper)], zorder=1, label=_EDGES)
+    dashes = style["linestyle"] if style["linestyle"] not in ("", " ", "none", "None") else "-"
+    edges.set(color=shade(ax, 0.6, style["color"]), linewidth=0.4 * setting("lines.linewidth"), linestyle=dashes)
+    ax.add_collection(edges, autolim=False)
+    all_edges = [collection for collection in ax.collections if collection.get_label() == _EDGES]
+    for collection in all_edges:
+        collection.set_visible(len(all_edges) > 1)
     _drawn_on(ax).cover(x, [lower, upper])
 
 
@@ -306,7 +329,7 @@ def draw_contours(ax: Axes, frame: pd.DataFrame, title: str, observations: Array
     y = estimate.index.to_numpy(float)
     # This is negative where the interval contains zero.
     distance_from_zero = np.maximum(lower, -upper)
-    lowest = np.nanmin(distance_from_zero)
+    lowest = np.nan_to_num(distance_from_zero).min()
     if lowest < 0:
         ax.contourf(x, y, distance_from_zero, [lowest, 0], colors=[shade(ax, 0.1)])
     ax.clabel(ax.contour(x, y, estimate, 8, colors=[shade(ax)]), fontsize="small")

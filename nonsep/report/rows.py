@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,7 +11,18 @@ from functools import partial
 from typing import Any
 
 from nonsep.errors import NonsepError, as_list, did_you_mean
-from nonsep.report.cells import DAGGER, Number, bounds_precision, format_number, format_to_precision, significance_stars
+from nonsep.report.cells import (
+    DAGGER,
+    Answer,
+    Count,
+    Number,
+    bounds_precision,
+    format_number,
+    format_pvalue,
+    format_to_precision,
+    shared_digits,
+    significance_stars,
+)
 from nonsep.report.column import ModelColumn, PrintedTest
 from nonsep.report.frames import term_of
 
@@ -81,21 +94,29 @@ class EstimateFormat:
     star_levels: Sequence[float]
     stat: str | None
 
-    def cells(self, column: ModelColumn, key: Any) -> list[str]:
+    def column_cells(self, column: ModelColumn, keys: Sequence[Any]) -> list[list[str]]:
+        """Return a model's cells in each of the rows `keys`, with decimal places that are as even as they can be."""
+        std_errs = [_precision(column, key) for key in keys]
+        digits = shared_digits(std_errs, USUAL_COMPARISON_DIGITS)
+        if self.digits is not None:
+            digits = [None] * len(keys)
+        return [self._cells(column, key, shared) for key, shared in zip(keys, digits, strict=True)]
+
+    def _cells(self, column: ModelColumn, key: Any, shared: int | None) -> list[str]:
         """Return a model's cells in the row `key`: the estimate and then, unless `stat` is None, its statistic.
 
         Bounds come with their confidence interval, and a spline with its effective degrees of freedom. The cells are
-        blank if the model has no such row.
+        blank if the model has no such row. `shared` is the row's entry in `shared_digits`.
         """
         cells: list[str]
         if key in column.tests:
             cells = self.test_cells(column.tests[key])
         elif column.bounds is not None and key in column.bounds.index:
-            cells = self._bounds_cells(column.bounds.loc[[key]].iloc[0], column.frame.loc[[key]].iloc[0])
+            cells = self._bounds_cells(column.bounds.loc[[key]].iloc[0], column.frame.loc[[key]].iloc[0], shared)
         elif key in column.frame.index:
-            cells = self._point_estimate_cells(column, key)
+            cells = self._point_estimate_cells(column, key, shared)
         elif key in column.smooths:
-            cells = ["spline", f"(edf {column.smooths[key]:.1f})"]
+            cells = [Answer("Yes"), f"(edf {column.smooths[key]:.1f})"]
         else:
             cells = ["", ""]
         return cells if self.stat else cells[:1]
@@ -103,32 +124,46 @@ class EstimateFormat:
     def test_cells(self, test: PrintedTest) -> list[str]:
         """Return two cells: a test's statistic with its stars, and its p-value in brackets."""
         statistic = self.plain_number(test.statistic) + significance_stars(test.pvalue, self.star_levels)
-        return [Number(statistic), Number(f"[{self.plain_number(test.pvalue)}]")]
+        return [Number(statistic), Number(f"[{self._pvalue(test.pvalue)}]")]
+
+    def fact(self, value: float, usual_digits: int = USUAL_COMPARISON_DIGITS) -> Number:
+        """Format a number in the footer, with commas between its thousands. By default a large one has fewer places."""
+        if self.digits is not None or not 1 <= abs(value) < 1e12:
+            text = self.plain_number(value)
+        else:
+            text = format_number(
+                value, usual_digits if abs(value) < 10 else sum(abs(value) < limit for limit in (1e3, 1e4))
+            )
+        return Count(re.sub(r"^-?\d{4,}", lambda match: f"{int(match[0]):,}", text))
+
+    def _pvalue(self, pvalue: float) -> Number:
+        """Format a p-value with `digits` decimal places, or the usual number."""
+        return format_pvalue(pvalue, USUAL_COMPARISON_DIGITS if self.digits is None else self.digits)
 
     def plain_number(self, value: float) -> Number:
         """Format a number that has no standard error. By default a large one keeps only five significant digits."""
         return self._estimate(value, max(abs(value) / 100, 0.1))
 
-    def _estimate(self, value: float, std_err: float) -> Number:
+    def _estimate(self, value: float, std_err: float, shared: int | None = None) -> Number:
         """Format a number with exactly `digits` decimal places, or else with those that suit this standard error."""
         if self.digits is None:
-            return format_to_precision(value, std_err, USUAL_COMPARISON_DIGITS)
+            return format_to_precision(value, std_err, USUAL_COMPARISON_DIGITS, shared)
         return format_number(value, self.digits)
 
-    def _bounds_cells(self, bounds: Any, statistics: Any) -> list[str]:
+    def _bounds_cells(self, bounds: Any, statistics: Any, shared: int | None) -> list[str]:
         """Return two cells: a row's bounds in brackets, and the interval among its `statistics` in parentheses."""
         ends = [*bounds, statistics["ci_lower"], statistics["ci_upper"]]
-        lower, upper, ci_lower, ci_upper = (self._estimate(end, bounds_precision(*ends)) for end in ends)
+        lower, upper, ci_lower, ci_upper = (self._estimate(end, bounds_precision(*ends), shared) for end in ends)
         return [Number(f"[{lower}, {upper}]"), Number(f"({ci_lower}, {ci_upper})")]
 
-    def _point_estimate_cells(self, column: ModelColumn, key: Any) -> list[str]:
+    def _point_estimate_cells(self, column: ModelColumn, key: Any, shared: int | None) -> list[str]:
         """Return two cells: the estimate with its stars and any dagger, and its statistic in brackets.
 
         The second cell is blank if the standard error is zero or missing.
         """
         estimate, std_err, pvalue, lower, upper = column.frame.loc[[key]].iloc[0]
         stars = significance_stars(pvalue, self.star_levels)
-        format_value = partial(self._estimate, std_err=std_err)
+        format_value = partial(self._estimate, std_err=std_err, shared=shared)
         dagger = DAGGER if key in column.flagged else ""
         estimate_cell = Number(format_value(estimate) + stars + dagger)
         if not std_err > 0:
@@ -137,8 +172,19 @@ class EstimateFormat:
             return [estimate_cell, Number(f"[{format_value(lower)}, {format_value(upper)}]")]
         if self.stat == "se":
             return [estimate_cell, Number(f"({format_value(std_err)})")]
-        statistic = estimate / std_err if self.stat == "t" else pvalue
-        return [estimate_cell, Number(f"({self.plain_number(statistic)})")]
+        statistic = self.plain_number(estimate / std_err) if self.stat == "t" else self._pvalue(pvalue)
+        return [estimate_cell, Number(f"({statistic})")]
+
+
+def _precision(column: ModelColumn, key: Any) -> float:
+    """Return the standard error that sets the decimal places of a model's row, or NaN if it has none."""
+    if key not in column.frame.index:
+        return math.nan
+    statistics = column.frame.loc[[key]].iloc[0]
+    if column.bounds is not None and key in column.bounds.index:
+        lower, upper = column.bounds.loc[[key]].iloc[0]
+        return bounds_precision(lower, upper, statistics["ci_lower"], statistics["ci_upper"])
+    return float(statistics["std_err"])
 
 
 def _all_keys(columns: Sequence[ModelColumn]) -> list[Any]:

@@ -16,7 +16,7 @@ from nonsep.report.frames import format_label
 from nonsep.report.html import render_html
 from nonsep.report.latex import render_latex
 from nonsep.report.markdown import render_markdown
-from nonsep.report.notes import reader_paragraph
+from nonsep.report.notes import analyst_notes, reader_paragraph
 from nonsep.report.text import render_csv, render_text
 
 
@@ -31,7 +31,8 @@ class TableContents(NamedTuple):
 class Exportable(Checked, ABC):
     """A base class that exports an object as text, LaTeX, HTML, Markdown or CSV. A subclass implements `_contents`.
 
-    Text and CSV have every note in full. The other formats are for a paper's reader, and have one brief paragraph.
+    Text and CSV have every note in full, and terms as the formula spells them. The other formats are for a paper's
+    reader, and have one brief paragraph, and terms in words.
     """
 
     @abstractmethod
@@ -45,7 +46,8 @@ class Exportable(Checked, ABC):
         -------
         str
         """
-        return render_text(*self._contents())
+        title, sections, notes = self._contents()
+        return render_text(title, sections, analyst_notes(notes))
 
     def as_latex(
         self,
@@ -105,7 +107,9 @@ class Exportable(Checked, ABC):
         str
         """
         title, sections, notes = self._contents()
-        return render_html(title, sections, [reader_paragraph(notes, html.escape)])
+        # A line must not break between a mark and its meaning.
+        paragraph = reader_paragraph(notes, html.escape).replace("* p &lt; ", "*&#160;p&#160;&lt;&#160;")
+        return render_html(title, [section.for_reader() for section in sections], [paragraph])
 
     def as_markdown(self) -> str:
         """Return the table as Markdown, with the pipe tables that GitHub, Pandoc and Quarto read.
@@ -124,7 +128,7 @@ class Exportable(Checked, ABC):
         str
         """
         contents = self._contents()
-        return render_csv(contents.sections, contents.notes)
+        return render_csv(contents.sections, analyst_notes(contents.notes))
 
 
 class Printable(Exportable):
@@ -136,7 +140,7 @@ class Printable(Exportable):
     def _repr_html_(self) -> str:
         """Return the HTML that a notebook displays. That is for the analyst, so it has every note in full."""
         title, sections, notes = self._contents()
-        return render_html(title, sections, [html.escape(note) for note in notes])
+        return render_html(title, sections, [html.escape(note) for note in analyst_notes(notes)])
 
 
 class TableBlock(Printable):

@@ -15,7 +15,7 @@ from nonsep.report.frames import term_of
 _CHOICE_EQUATIONS = ("choice", "selection")
 
 
-def _split(text: str, separator: str) -> list[str]:
+def split_outside_brackets(text: str, separator: str) -> list[str]:
     """Split text at each `separator` that lies outside all brackets."""
     pieces, depth = [""], 0
     for character in text:
@@ -29,8 +29,11 @@ def _split(text: str, separator: str) -> list[str]:
 
 def _variables(term: str) -> frozenset[str]:
     """Return the variables that a term crosses, so that ``C(year, Sum):state`` gives year and state."""
-    factors = _split(term, ":")
-    names = (_split(factor[2:-1], ",")[0] if re.fullmatch(r"C\(.*\)", factor) else factor for factor in factors)
+    factors = split_outside_brackets(term, ":")
+    names = (
+        split_outside_brackets(factor[2:-1], ",")[0] if re.fullmatch(r"C\(.*\)", factor) else factor
+        for factor in factors
+    )
     return frozenset(name.strip("` ") for name in names)
 
 
@@ -42,7 +45,8 @@ def has_effects(provenance: Provenance, term: str) -> bool:
     dummies = {
         term_of(label)
         for equation, label in provenance.coefficients
-        if equation not in _CHOICE_EQUATIONS and all(factor.endswith("]") for factor in _split(label, ":"))
+        if equation not in _CHOICE_EQUATIONS
+        and all(factor.endswith("]") for factor in split_outside_brackets(label, ":"))
     }
     wanted = _variables(term)
     return any(wanted <= _variables(held) for held in (*dummies, *provenance.fixed_effects))
@@ -69,7 +73,7 @@ def common_spellings(columns: Sequence[ModelColumn]) -> dict[Any, str]:
             for prefix in ("", f"{equation}."):
                 if prefix + label in keys:
                     for name in (label, term_of(label)):
-                        identity = (prefix, *sorted(_split(name, ":")))
+                        identity = (prefix, *sorted(split_outside_brackets(name, ":")))
                         spellings[prefix + name] = first_spellings.setdefault(identity, prefix + name)
     return {name: first for name, first in spellings.items() if name != first}
 

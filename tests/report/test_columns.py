@@ -107,7 +107,10 @@ def test_a_test_is_a_row():
     assert row(ns.summary_col([fit, ols], wide=True, **options), "Test") == [*cells, "", ""]
     footer = ns.summary_col([fit, ols], **options)
     assert row(footer, "Test", 1) == [cells[1], ""]
-    assert all("p-value in brackets" in table.as_latex() for table in (stacked, footer))
+    assert all(
+        "Tests show chi-squared statistics, with p-values in brackets" in table.as_latex()
+        for table in (stacked, footer)
+    )
 
 
 def test_roy_tables_are_columns(roy):

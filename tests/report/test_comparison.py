@@ -38,7 +38,7 @@ def test_the_footer_has_the_f_of_the_covariance(airfare):
     clustered = first.fit(cov_type="cluster", cov_kwds={"groups": data["id"]}).tvalues["concen"] ** 2
     table = ns.summary_col({"OLS": ols, "IV": iv})
     assert float(line(table, "First-stage F")[0]) == pytest.approx(clustered, abs=0.01)
-    assert "Standard errors are clustered by id (1,149 clusters)" in flowing(table)
+    assert "Standard errors, in parentheses, are clustered by id (1,149 clusters)" in flowing(table)
     assert line(table, "R² with control functions") == [f"{iv.rsquared:.3f}"]
     assert line(table, "R²  ") == [f"{ols.rsquared:.3f}"]
 
@@ -57,7 +57,7 @@ def test_many_levels_take_one_line_and_smooths_get_a_row():
     fits = [ns.GAM(formula, data).fit() for formula in ("y ~ x + t + g", "y ~ x + s(t) + C(group)")]
     table = ns.summary_col(fits)
     assert line(table, "C(group)") == ["No", "Yes"]
-    assert line(table, "s(t)") == ["spline"]
+    assert line(table, "s(t)") == ["Yes"]
     assert f"(edf {fits[1].smooth_terms['edf'].item():.1f})" in table.as_text()
     assert "g[T.b]" in table.as_text()
     assert len(table.as_text().splitlines()) < 30

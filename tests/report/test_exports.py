@@ -153,7 +153,7 @@ def test_notes_are_said_once_with_their_columns():
         Note("For the analyst.", brief=""),
     ]
     assert reader_paragraph(notes, str) == (
-        "Failed checks: weak instruments in A, C; non-normal errors in all columns. B: This has no brief form."
+        "Failed checks: weak instruments in A and C; non-normal errors in all columns. B: This has no brief form."
     )
     assert (
         r"$\beta$: 5\% failed."

@@ -61,9 +61,9 @@ def test_each_further_curve_gets_its_own_dash_and_a_place_in_the_legend(fit):
     assert left < 2 < 30 < right
     assert top > 50
     assert len(ax.containers) == 1
-    bands = [collection for collection in ax.collections if collection.get_label() == "_band"]
+    bands = [collection for collection in ax.collections if collection.get_label() == "_edges"]
     assert len({str(band.get_linestyle()) for band in bands}) == 3
-    assert all(band.get_linewidth()[0] > 0 for band in bands)
+    assert all(band.get_visible() and band.get_linewidth()[0] > 0 for band in bands)
 
 
 def test_the_users_options_limits_and_labels_are_kept(fit):

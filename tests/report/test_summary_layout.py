@@ -82,7 +82,7 @@ def test_a_first_stage_keeps_its_instruments(name, instruments):
 def test_many_dummies_are_shown_where_they_are_the_point_or_are_asked_for():
     first_stage = ns.IV("y ~ w0 | e ~ C(judge)", sample()).fit(checks=False).first_stage
     assert "C(judge)[T.69]" in row_labels(first_stage.summary())
-    plain = ns.GAM(f"y ~ {W} + C(judge)", sample()).fit(checks=False)
+    plain = ns.GAM(f"y ~ C(judge) + {W}", sample()).fit(checks=False)
     assert row_labels(plain.summary())[-2:] == ["w11", "C(judge) (69 columns, in params)"]
     assert "C(judge)[T.69]" in row_labels(plain.summary(all_coefficients=True))
 

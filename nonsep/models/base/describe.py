@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from nonsep._typing import Array
 from nonsep.data.columns import Column
-from nonsep.report.cells import Section, Span, format_count, format_number, needs_exponent
+from nonsep.report.cells import Section, Span, format_count, format_to_precision, shared_digits
+from nonsep.report.frames import format_label
 from nonsep.report.table import Table
+from nonsep.report.wording import Wording, read_labels
 from nonsep.thresholds import MAX_DISCRETE_VALUES
 
 
@@ -24,11 +26,15 @@ class DescribedGroup(NamedTuple):
 
 
 def describe_columns(
-    columns: Mapping[str, Column], groups: Sequence[DescribedGroup], weights: Array, is_weighted: bool
+    columns: Mapping[str, Column],
+    groups: Sequence[DescribedGroup],
+    weights: Array,
+    is_weighted: bool,
+    labels: Any = None,
 ) -> Table:
     """Tabulate each column's weighted mean and standard deviation in each group. A lone group gets no heading.
 
-    An unobserved outcome is NaN, and so are its statistics.
+    An unobserved outcome is NaN, and so are its statistics. `labels` is the argument of `describe`.
     """
     arms = {group.key: group.rows for group in groups}
     rows = {
@@ -37,10 +43,17 @@ def describe_columns(
         for label, x in _numeric_columns(name, column)
     }
     frame = pd.DataFrame(rows, pd.MultiIndex.from_product([list(arms), ["mean", "sd"]])).T
-    body = [[name, *(format_number(x, 3, exponent=needs_exponent(row)) for x in row)] for name, row in rows.items()]
+    # A mean and a standard deviation are printed as finely as an estimate whose error is a tenth of the latter.
+    scales = [max((sd / 10 for sd in row[1::2] if sd > 0), default=np.nan) for row in rows.values()]
+    body = [
+        [name, *(format_to_precision(x, scale, 3, shared) for x in row)]
+        for (name, row), scale, shared in zip(rows.items(), scales, shared_digits(scales, 3), strict=True)
+    ]
+    levels = {name: list(column.values.categories) for name, column in columns.items() if not column.is_numeric}
+    wording = Wording(read_labels(labels), levels)
     header: list[list[str | Span]] = [
-        ["", *(Span(group.heading, 2) for group in groups)],
-        ["", *["Mean", "Std. dev."] * len(groups)],
+        ["", *(Span(_heading(group.heading, wording), 2) for group in groups)],
+        ["", *["Mean", "SD"] * len(groups)],
     ]
     if len(groups) == 1:
         header, frame = header[1:], frame.droplevel(0, axis=1)
@@ -48,7 +61,15 @@ def describe_columns(
     notes = ["Means and standard deviations are weighted."] if is_weighted else []
     if left_out := [name for name, column in columns.items() if not any(_numeric_columns(name, column))]:
         notes.append(f"Left out for having over {MAX_DISCRETE_VALUES} levels: {', '.join(left_out)}.")
-    return Table("Descriptive statistics", [Section(header, body, footer)], frame, notes)
+    return Table("Descriptive statistics", [wording.section(Section(header, body, footer))], frame, notes)
+
+
+def _heading(heading: str, wording: Wording) -> str:
+    """Return a group's heading, such as "college = 1", with the user's label for it or for its variable."""
+    variable, _, value = heading.rpartition(" = ")
+    if heading in wording.labels or not variable:
+        return format_label(wording.labels.get(heading, heading))
+    return wording.words(f"{variable}[T.{value}]")
 
 
 def _numeric_columns(name: str, column: Column) -> Iterator[tuple[str, Array]]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,11 +11,14 @@ import numpy as np
 import pandas as pd
 
 from nonsep.errors import Note, listing
+from nonsep.formula.spec import DesignSpec, VariablePart
+from nonsep.formula.terms import ParsedTerm
 from nonsep.inference.quantity import Quantity
 from nonsep.models.base.fit import CoefficientLabel, Fit
-from nonsep.report.cells import Number, Section, format_count
+from nonsep.report.cells import Number, Section, Worded, format_count
 from nonsep.report.frames import facts_section, frame_section, term_of
 from nonsep.report.table import Table
+from nonsep.report.wording import Wording
 
 # The (label, value) pairs in one column at the head of a summary.
 Facts = Sequence[tuple[str, str]]
@@ -27,15 +31,20 @@ MAX_PRINTED_CONTROLS = 10
 
 
 def coefficient_sections(
-    fit: Fit[Any], alpha: float, all_coefficients: bool, headings: Mapping[str, str] | None = None
+    fit: Fit[Any],
+    alpha: float,
+    all_coefficients: bool,
+    headings: Mapping[str, str] | None = None,
+    controls: frozenset[CoefficientLabel] | None = None,
 ) -> tuple[list[Section], list[str]]:
     """Lay out a fit's coefficients, with its leading ones first, and return the sections and any note on the rest.
 
     `headings` has the heading of each equation, in the order of printing. It is None if there is only one.
     Unless `all_coefficients` is set, many controls are left to the note, as is an equation that has nothing else.
+    `controls` replaces the fit's `control_labels`.
     """
     labels, leading = fit.labels, fit.leading_labels
-    controls = fit.control_labels
+    controls = fit.control_labels if controls is None else controls
     is_folded = not all_coefficients and sum(label.term != "Intercept" for label in controls) > MAX_PRINTED_CONTROLS
     hidden = controls if is_folded else frozenset()
     sections = []
@@ -50,17 +59,45 @@ def coefficient_sections(
     return sections, [_folding_note(labels, hidden)] if hidden else []
 
 
+def dummy_controls(spec: DesignSpec, first: ParsedTerm | None, equation: str = "") -> frozenset[CoefficientLabel]:
+    """Return the controls of an equation that does not say which regressor matters, or none if they are few.
+
+    They are its sets of dummies, such as those of states or years. A set is not a control if it is the formula's
+    `first` term, if its variable is in another term too, or if it has a single dummy, which may be a treatment.
+    """
+    uses = Counter(name for term in spec.terms for name in term.inputs)
+    labels = [
+        CoefficientLabel(equation, label)
+        for term in spec.terms
+        if len(term.parts) == 1 and isinstance(term.parts[0], VariablePart) and term.parts[0].table is not None
+        if len(term.labels) > 1 and term.source != first and all(uses[name] == 1 for name in term.inputs)
+        for label in term.labels
+    ]
+    return frozenset(labels if len(labels) > MAX_PRINTED_CONTROLS else ())
+
+
 def _folding_note(labels: Sequence[CoefficientLabel], hidden: frozenset[CoefficientLabel]) -> Note:
     """Return the note that lists the `hidden` controls, and their equations if another equation shows them."""
+    shown = {label.term for label in labels if label not in hidden}
     folded = [label for label in labels if label in hidden]
-    names = {label.term for label in folded}
-    terms = dict.fromkeys(term_of(label.term) for label in folded if label.term != "Intercept")
-    where = ""
-    if any(label.term in names and label not in hidden for label in labels):
-        equations = dict.fromkeys(label.equation for label in folded)
-        where = f" for {listing(equations)}"
-    text = f"Not shown{where}: {'the intercept and ' if 'Intercept' in names else ''}the controls {listing(terms, 3)}."
-    return Note(f"{text} See params, or summary(all_coefficients=True).", brief=text)
+    equations = list(dict.fromkeys(label.equation for label in folded if label.term in shown))
+    groups = {f" for {listing(equations)}" if equations else "": folded}
+    if equations and (others := [label for label in folded if label.equation not in equations]):
+        nowhere = {label.term for label in others}
+        groups = {"": others} | {where: [x for x in folded if x.term not in nowhere] for where in groups}
+
+    def text(words: Callable[[str], str]) -> str:
+        sentences = []
+        for where, group in groups.items():
+            terms = dict.fromkeys(term_of(label.term) for label in group)
+            controls = [words(term) for term in terms if term != "Intercept"]
+            parts = ["the intercept"] * ("Intercept" in terms) + [f"the controls {listing(controls, 3)}"] * bool(
+                controls
+            )
+            sentences.append(f"Not shown{where}: {' and '.join(parts)}.")
+        return " ".join(sentences)
+
+    return Note(f"{text(str)} See params, or summary(all_coefficients=True).", brief=text(Wording().words))
 
 
 def coefficient_section(
@@ -87,8 +124,15 @@ def coefficient_section(
     )
     section = frame_section(printed, {statistic: 3, f"P>|{statistic}|": 3}, stub)
     long_terms = terms[is_long].value_counts()
-    rows = [[f"{term} ({size:,} columns, in params)", *[""] * 6] for term, size in long_terms.items()]
-    return replace(section, body=[*section.body, *rows])
+    wording = Wording(levels=fit.provenance.levels)
+    rows = [
+        [
+            Worded.of(f"{term} ({size:,} columns, in params)", f"{wording.words(str(term))} ({size:,} coefficients)"),
+            *[""] * 6,
+        ]
+        for term, size in long_terms.items()
+    ]
+    return wording.section(replace(section, body=[*section.body, *rows]))
 
 
 def assemble_summary(

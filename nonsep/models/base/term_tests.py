@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ import pandas as pd
 from nonsep.errors import IdentificationError, listing
 from nonsep.models.base.contrasts import joint_test
 from nonsep.models.base.fit import Fit
+from nonsep.report.cells import Worded
 from nonsep.report.frames import frame_section
 from nonsep.report.table import Table
+from nonsep.report.wording import Wording
 
 
 class TermTests(Table):
@@ -62,4 +65,7 @@ def term_tests(fit: Fit[Any], terms: Mapping[str, list[int]]) -> TermTests:
         notes.append(f"Splines are not tested here: {listing(fit.spline_edfs)}.")
     headings = {"statistic": statistic, "pvalue": "p-value", "df_constraint": "df", "df_denom": "df denom"}
     section = frame_section(frame.rename(columns=headings), {statistic: 3, "p-value": 3, "df": 0, "df denom": 0})
+    words = {"chi2": "Chi-squared", "df denom": "Denominator df"}
+    header = [Worded.of(text, words.get(text, text)) for text in map(str, section.header[0])]
+    section = Wording().section(replace(section, header=[header]))
     return TermTests("Wald tests of terms", [section], frame, notes)

@@ -13,7 +13,8 @@ from nonsep._typing import Array
 from nonsep.errors import Caution, DataError, NonsepError, Note, warn_of_cautions
 from nonsep.models.gam.fit import GAMFit
 from nonsep.models.gam.results import GAMResults
-from nonsep.report.frames import frame_section
+from nonsep.report.cells import Section, Span, format_number, format_pvalue, format_to_precision
+from nonsep.report.frames import format_label
 from nonsep.report.table import Table
 from nonsep.solvers.families import NegativeBinomial
 from nonsep.solvers.reference_df import reference_df
@@ -78,14 +79,29 @@ def anova(*results: Any) -> Table:
         columns["Pr(>F)"] = special.fdtrc(np.abs(df), df_resid[largest], f)
 
     frame = pd.DataFrame(columns, names)
-    section = frame_section(frame, {"Resid. Df": 2, "Df": 2, "F": 2, "Pr(>F)": 4, "Pr(>Chi)": 4})
     notes: list[str] = [_CALIBRATION_NOTE]
+    if "F" not in frame:
+        notes.insert(0, "The tests are chi-squared.")
     if np.isnan(f[1:]).any():
         notes.append(_MISSING_TEST_NOTE)
     if shrunk := _splines_that_shrank(fits, fits[largest]):
         note = f"These fits are not nested: {shrunk[0]} has fewer knots in the largest. Give it the same k= in each."
         notes += warn_of_cautions([Caution(note, brief="These fits are not nested.")])
-    return Table("Analysis of deviance", [section], frame, notes)
+    return Table("Analysis of deviance", [_deviance_section(frame)], frame, notes)
+
+
+def _deviance_section(frame: pd.DataFrame) -> Section:
+    """Format the analysis under headings in words. The deviances share the decimals that their changes need."""
+    changes = frame["Deviance"].abs()
+    precision = (changes.max() or frame["Resid. Dev"].max()) / 10
+    body = []
+    for name, (df_resid, deviance, df, change, *statistic, pvalue) in zip(frame.index, frame.to_numpy(), strict=True):
+        cells = [format_number(df_resid, 2), format_to_precision(deviance, precision, 3)]
+        cells += [format_number(df, 2), format_to_precision(change, precision, 3)]
+        body.append([format_label(name), *cells, *(format_number(f, 2) for f in statistic), format_pvalue(pvalue)])
+    tests = ["F", "p-value"] if "F" in frame else ["p-value"]
+    groups: list[str | Span] = ["", Span("Residual", 2), Span("Change", 2), *[""] * len(tests)]
+    return Section([groups, ["", "df", "Deviance", "df", "Deviance", *tests]], body)
 
 
 def _read_fits(arguments: Sequence[Any]) -> tuple[list[Any], list[GAMFit]]:

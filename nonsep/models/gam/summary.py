@@ -11,11 +11,13 @@ from nonsep.models.base.summary import (
     Facts,
     assemble_summary,
     coefficient_sections,
+    dummy_controls,
     format_degrees_of_freedom,
 )
 from nonsep.models.gam.fit import GAMFit
-from nonsep.report.cells import Number, Section, format_number
+from nonsep.report.cells import Number, Section, Worded, format_number
 from nonsep.report.table import Table
+from nonsep.report.wording import Wording
 from nonsep.solvers.families import NegativeBinomial
 
 _METHOD_LABELS = {"gcv": "GCV", "reml": "REML", "series": "Series (CV)"}
@@ -63,10 +65,11 @@ def summarize(
             right.append(("Theta", format_number(family.theta, 3)))
     else:
         right += [("R-squared", format_number(fit.rsquared, 3)), ("GCV", Number(f"{fit.gcv:.5g}"))]
-    coefficients, notes = coefficient_sections(fit, alpha, all_coefficients)
+    controls = fit.control_labels or dummy_controls(fit.spec, next(iter(fit.formula.terms), None))
+    coefficients, notes = coefficient_sections(fit, alpha, all_coefficients, controls=controls)
     sections = [*additions.effects, *coefficients]
     if len(smooth_terms):
-        sections.append(_smooth_section(smooth_terms))
+        sections.append(Wording(levels=fit.provenance.levels).section(_smooth_section(smooth_terms)))
     sections += additions.sections
     return assemble_summary(fit, additions.title, left, right, sections, [*notes, *additions.notes], alpha)
 
@@ -78,4 +81,4 @@ def _smooth_section(smooth_terms: pd.DataFrame) -> Section:
         [str(name), *(format_number(row[column], places) for column, places in decimals.items())]
         for name, row in smooth_terms.iterrows()
     ]
-    return Section([["Smooth terms", "edf", "df", "F", "P>F"]], body)
+    return Section([["Smooth terms", "edf", "df", "F", Worded.of("P>F", "p-value")]], body)

@@ -21,6 +21,7 @@ from nonsep.inference.resampling import Job, PairsJob, Resampler
 from nonsep.inference.sandwich import Influence
 from nonsep.inference.uncertainty import Linearized
 from nonsep.models.base.fit import CoefficientLabel, FittedEquation
+from nonsep.models.base.summary import dummy_controls
 from nonsep.models.choice.fit import BinaryTreatmentFit, ChoiceFit, Remedy
 from nonsep.models.sample_selection.estimator import SCORE, NormalSelection, SampleSelectionParameters, TwoStepSelection
 from nonsep.stages.choice_equation import CHOICE
@@ -132,8 +133,9 @@ class SampleSelectionFit(BinaryTreatmentFit[SampleSelectionParameters]):
 
     @property
     def control_labels(self) -> frozenset[CoefficientLabel]:
-        """Return the covariates' coefficients in the choice equation. Those in the outcome's are the answer."""
-        return frozenset(label for label in super().control_labels if label.equation == "choice")
+        """Return the covariates' coefficients in the choice equation, and the outcome equation's sets of dummies."""
+        in_choice = frozenset(label for label in super().control_labels if label.equation == "choice")
+        return in_choice | dummy_controls(self.spec, next(iter(self.formula.terms), None), "outcome")
 
     def coefficient_values(self, parameters: SampleSelectionParameters) -> Array:
         """Return the coefficients in the order of `labels`, under these parameters, which may be a draw's."""

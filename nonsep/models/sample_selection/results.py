@@ -22,6 +22,7 @@ from nonsep.models.sample_selection.estimator import SCORE, NormalSelection
 from nonsep.models.sample_selection.fit import SampleSelectionFit
 from nonsep.report.cells import Section, format_count, format_number
 from nonsep.report.table import Table
+from nonsep.report.wording import Wording
 
 # Each value of `method` has this name in a summary.
 METHOD_NAMES = {"series": "Series (Newey)", "two-step": "Two-step (Heckman)", "normal": "Normal (ML)"}
@@ -140,7 +141,7 @@ class SampleSelectionResults(PredictingResults[SampleSelectionFit]):
         sections, notes = coefficient_sections(fit, alpha, all_coefficients, headings)
         if smooths := fit.spline_edfs:
             rows = [[name, format_number(edf, 2)] for name, edf in smooths.items()]
-            sections.append(Section([["Smooth terms", "edf"]], rows))
+            sections.append(Wording(levels=fit.provenance.levels).section(Section([["Smooth terms", "edf"]], rows)))
         tests = {
             "No selection": unless_unidentified(self.test_selection),
             "Excluded variables have no effect": fit.strength.get(fit.treatment.label),
