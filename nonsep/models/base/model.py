@@ -173,13 +173,15 @@ class Model(Checked, ABC):
         """Return the labels that `params` will have, or None if it takes a fit to know them."""
         return None
 
-    def describe(self, variables: Sequence[str] | None = None) -> Table:
+    def describe(self, variables: Sequence[str] | None = None, *, labels: Mapping[Any, str] | None = None) -> Table:
         """Tabulate means and standard deviations in the sample; with a binary treatment, in each arm.
 
         Parameters
         ----------
         variables : list of str, optional
             Columns of the data. By default the outcome, and those that the terms use. Labels get a row for each level.
+        labels : dict, optional
+            New names for variables or rows, as in `summary_col`. `to_frame()` keeps the old ones.
 
         Returns
         -------
@@ -194,7 +196,7 @@ class Model(Checked, ABC):
             columns |= {name: column for name, column in sample.frame.columns.items() if name in used}
         else:
             columns = {str(name): sample.extra_column(str(name), str(name)) for name in np.atleast_1d(variables)}
-        return describe_columns(columns, self._described_groups(), sample.weights, bool(sample.weight_scale))
+        return describe_columns(columns, self._described_groups(), sample.weights, bool(sample.weight_scale), labels)
 
     def _described_groups(self) -> list[DescribedGroup]:
         """Return the groups of rows that `describe` puts side by side."""

@@ -57,13 +57,14 @@ def endogeneity_test(fit: ControlFunctionFit) -> HypothesisTest:
     names = [regressor.expr.label for regressor in fit.endogenous]
     verb = "are" if len(names) > 1 else "is"
     subject = f"{listing(names)} {verb}" if names else "The regressors are"
-    return fit.test_terms(f"{subject} exogenous: the control functions are zero", controls)
+    return replace(fit.test_terms(f"{subject} exogenous: the control functions are zero", controls), name="Exogeneity")
 
 
 def sorting_test(fit: ControlFunctionFit) -> HypothesisTest:
     """Test that the sorting terms, such as ``cf(v):x``, are zero. If the fit has none, refit with them and test."""
     if fit.sorting_terms:
-        return fit.test_terms("No sorting: the effect does not vary with the residual", fit.sorting_terms)
+        test = fit.test_terms("No sorting: the effect does not vary with the residual", fit.sorting_terms)
+        return replace(test, name="No sorting")
     regressor_of_residual = {name: regressor.expr for regressor in fit.endogenous for name in regressor.residual_names}
     added = [
         ParsedTerm((regressor_of_residual[term.smooth.argument],), term.smooth)
@@ -97,7 +98,8 @@ def linearity_test(fit: ControlFunctionFit, of: str | None = None) -> Hypothesis
         raise IdentificationError(
             f"The formula has no curvature in {name} to test. Use s({name}), or {name} + I({name}**2)."
         )
-    return fit.test_terms(f"g is linear in {listing(sorted(names))}", splines + transforms, skip=1)
+    test = fit.test_terms(f"g is linear in {listing(sorted(names))}", splines + transforms, skip=1)
+    return replace(test, name=f"Linearity: {listing(sorted(names))}")
 
 
 def overidentification_test(fit: ControlFunctionFit) -> HypothesisTest:
@@ -109,7 +111,8 @@ def overidentification_test(fit: ControlFunctionFit) -> HypothesisTest:
     columns = ComputedColumns(n_restrictions, lambda block: design.regressors(block).combine(surplus.T))
     larger = fit.regression.with_added_term(Term("", (columns,)), fit.data)
     null = "The instruments affect the outcome only through the endogenous regressors"
-    return added_term_test(fit, larger, null, wald=n_restrictions <= fit.test_df / MIN_DF_PER_WALD_RESTRICTION)
+    test = added_term_test(fit, larger, null, wald=n_restrictions <= fit.test_df / MIN_DF_PER_WALD_RESTRICTION)
+    return replace(test, name="Over-identification")
 
 
 # Checks of the assumptions.

@@ -42,11 +42,11 @@ def summary_additions(fit: ControlFunctionFit, alpha: float) -> SummaryAdditions
 
 def _test_sections(fit: ControlFunctionFit) -> list[Section]:
     """Return the section of the hypothesis tests that apply to the fit, or no section if none does."""
-    tests = {
-        "Exogeneity": unless_unidentified(diagnostics.endogeneity_test, fit),
-        "No sorting": unless_unidentified(diagnostics.sorting_test, fit) if fit.sorting_terms else None,
-        "Linear g": unless_unidentified(diagnostics.linearity_test, fit) if fit.first else None,
-        "Over-identifying restrictions": unless_unidentified(diagnostics.overidentification_test, fit),
-    }
-    applicable = {name: test for name, test in tests.items() if test}
+    tests = [
+        unless_unidentified(diagnostics.endogeneity_test, fit),
+        unless_unidentified(diagnostics.sorting_test, fit) if fit.sorting_terms else None,
+        unless_unidentified(diagnostics.linearity_test, fit) if fit.first else None,
+        unless_unidentified(diagnostics.overidentification_test, fit),
+    ]
+    applicable = {test.name: test for test in tests if test}
     return [tests_section(applicable, "Null hypothesis")] if applicable else []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -18,6 +19,7 @@ from nonsep.models.gam.fit import GAMFit
 from nonsep.models.gam.margins import MarginalEffects, column_effects
 from nonsep.models.gam.summary import SummaryAdditions, summarize
 from nonsep.report import plots
+from nonsep.report.plots import relabel
 from nonsep.report.table import Table
 from nonsep.solvers.families import NegativeBinomial
 
@@ -232,13 +234,15 @@ class GAMResults(PredictingResults[GAMFit]):
         additions = self._summary_additions(alpha)
         return summarize(self._fit, self._smooth_terms, additions, alpha, all_coefficients)
 
-    def plot(self, *, alpha: float = 0.05, uniform: bool = False) -> Figure:
+    def plot(self, *, alpha: float = 0.05, uniform: bool = False, labels: Mapping[Any, str] | None = None) -> Figure:
         """Draw each smooth term in a panel of its own, or the coefficients if there is none.
 
         Parameters
         ----------
         alpha, uniform
             As for `Estimates.summary_frame`.
+        labels : dict, optional
+            New names for variables and terms, as in `summary_col`.
 
         Returns
         -------
@@ -250,7 +254,8 @@ class GAMResults(PredictingResults[GAMFit]):
         figure, axes = plots.make_panels(len(curves))
         for curve, ax in zip(curves, axes, strict=True):
             curve.plot(ax, alpha=alpha, uniform=uniform)
-        return figure
+        names = [term.name for term in drawable] or list(self._fit.index)
+        return relabel(figure, labels, names, self._fit.provenance.levels)
 
     @staticmethod
     def _checks(fit: Any) -> ChecksByKey:

@@ -33,7 +33,6 @@ from nonsep.models.first_stage.estimator import FirstStage
 from nonsep.models.iv.estimator import IVEstimator
 from nonsep.models.iv.fit import IVFit
 from nonsep.report.cells import format_percent
-from nonsep.report.table import TableContents
 from nonsep.solvers.linalg import independent_columns, inverse
 from nonsep.stages.estimator import RegressionParameters
 
@@ -67,9 +66,10 @@ class AndersonRubin(HypothesisTest):
         empty = "empty: no single coefficient fits all the instruments"
         return [f"The {format_percent(1 - self._alpha)} Anderson-Rubin set is {union or empty}."]
 
-    def _contents(self) -> TableContents:
-        """Return the test's printed table, with the confidence set as its note."""
-        return super()._contents()._replace(notes=self.notes)
+    @property
+    def _notes(self) -> list[str]:
+        """Return the confidence set as the note of any table that shows the test."""
+        return self.notes
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,7 +183,9 @@ def hansen_j(fit: IVFit) -> HypothesisTest:
     y, x = whitened[:, 0], whitened[:, 1:]
     residual = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
     j = float(residual @ residual)
-    return HypothesisTest("The instruments agree (Hansen's J)", j, df, float(special.chdtrc(df, j)))
+    return HypothesisTest(
+        "The instruments agree (Hansen's J)", j, df, float(special.chdtrc(df, j)), name="Over-identification"
+    )
 
 
 def _orthonormal_instruments(fit: IVFit, block: Block) -> Regressors:

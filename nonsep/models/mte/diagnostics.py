@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -46,7 +46,8 @@ def linearity_test(fit: MTEFit) -> HypothesisTest:
     estimator = tested.least_squares
     gain_curve = components(estimator.design, estimator.fit, [tested.layout.gain_term])
     null = "E[Y | P] is linear in P: the MTE is flat"
-    return tested.test_components(null, gain_curve, lambda parameters: parameters.outcome, lambda: tested.influence)
+    test = tested.test_components(null, gain_curve, lambda parameters: parameters.outcome, lambda: tested.influence)
+    return replace(test, name="Flat MTE")
 
 
 def monotonicity_test(fit: MTEFit, lower: float | None, p: Any) -> HypothesisTest:
@@ -70,7 +71,7 @@ def monotonicity_test(fit: MTEFit, lower: float | None, p: Any) -> HypothesisTes
         pd.Index(points, name="P"),
     )
     null = f"Monotonicity in P of mean outcomes above {bound:.4g}"
-    return inequality_test(null, above_bound, means.uncertainty, fit.df.default, details)
+    return replace(inequality_test(null, above_bound, means.uncertainty, fit.df.default, details), name="Monotonicity")
 
 
 def _monotonicity_points(support: CommonSupport, p: Any) -> Array:

@@ -67,13 +67,14 @@ def index_sufficiency(fit: MTEFit, grouping: Any, feature: str) -> HypothesisTes
     mean_test = wald_test(null, coef, cov, fit.test_df)
     if feature == "mean":
         details = pd.DataFrame({"pvalue": pointwise_pvalues}, pd.Index(points.round(3), name="P"))
-        return replace(mean_test, details=details)
+        return replace(mean_test, details=details, name=f"Index sufficiency: {name}")
 
     tests = {"mean": mean_test, "shape": _shape_test(fit, unrestricted, unrestricted.stage.trimmed(data), selector)}
     strongest = min(tests.values(), key=lambda test: test.pvalue)
     details = pd.DataFrame({"pvalue": [test.pvalue for test in tests.values()]}, list(tests))
     null = f"Index sufficiency: given the score, {name} does not change the distribution of outcomes"
-    return replace(strongest, null=null, pvalue=min(2 * strongest.pvalue, 1), details=details)
+    pvalue = min(2 * strongest.pvalue, 1)
+    return replace(strongest, null=null, pvalue=pvalue, details=details, name=f"Same distribution: {name}")
 
 
 def _shared_score_range(score: Array, group: Array, name: str) -> tuple[float, float]:

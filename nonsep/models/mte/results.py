@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -25,6 +25,7 @@ from nonsep.models.mte.normal import NormalLikelihoodEstimator
 from nonsep.models.mte.policy import read_policy, read_shift
 from nonsep.models.mte.summary import summarize, summary_effects
 from nonsep.models.mte.weights import weights
+from nonsep.report.plots import relabel
 from nonsep.report.table import Table
 
 if TYPE_CHECKING:
@@ -339,19 +340,21 @@ class MTEResults(PredictingResults[MTEFit]):
         """
         return summarize(self._fit, alpha, all_coefficients)
 
-    def plot(self, *, alpha: float = 0.05, uniform: bool = False) -> Figure:
+    def plot(self, *, alpha: float = 0.05, uniform: bool = False, labels: Mapping[Any, str] | None = None) -> Figure:
         """Draw the MTE, the mean outcomes, the weights and the scores.
 
         Parameters
         ----------
         alpha, uniform
             As for `Estimates.summary_frame`.
+        labels : dict, optional
+            New words for any label of an axis or entry of a legend, by the old ones.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plots.plot_overview(self._fit, alpha, uniform)
+        return relabel(plots.plot_overview(self._fit, alpha, uniform), labels)
 
     def plot_weights(
         self,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -67,7 +68,8 @@ def monotonicity(fit: RoyFit) -> HypothesisTest:
     knots = link.knots
     columns = {"P from": link(knots[:-1]), "P to": link(knots[1:]), "t": t}
     details = pd.DataFrame(columns, pd.RangeIndex(1, len(knots), name="Stretch of the index"))
-    return inequality_test("The distribution of η is increasing", rises, uncertainty, fit.df.default, details)
+    test = inequality_test("The distribution of η is increasing", rises, uncertainty, fit.df.default, details)
+    return replace(test, name="Increasing distribution")
 
 
 def checks(fit: RoyFit) -> ChecksByKey:

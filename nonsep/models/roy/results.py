@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -20,6 +21,7 @@ from nonsep.models.roy import curves, diagnostics, effects, plots
 from nonsep.models.roy.fit import RoyFit
 from nonsep.models.roy.summary import summarize
 from nonsep.report.exportable import TableFrame, with_origin
+from nonsep.report.plots import relabel
 from nonsep.report.table import Table
 
 if TYPE_CHECKING:
@@ -279,19 +281,21 @@ class ExtendedRoyResults(PredictingResults[RoyFit]):
         """
         return plots.plot_returns(self._fit, ax, treated, alpha, uniform)
 
-    def plot(self, *, alpha: float = 0.05, uniform: bool = False) -> Figure:
+    def plot(self, *, alpha: float = 0.05, uniform: bool = False, labels: Mapping[Any, str] | None = None) -> Figure:
         """Draw the distribution of returns for everyone and for the treated, the MTE, and G.
 
         Parameters
         ----------
         alpha, uniform
             As for `returns_cdf`.
+        labels : dict, optional
+            New words for any label of an axis or entry of a legend, by the old ones.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plots.overview(self._fit, alpha, uniform)
+        return relabel(plots.overview(self._fit, alpha, uniform), labels)
 
     @staticmethod
     def _checks(fit: Any) -> ChecksByKey:
