@@ -209,6 +209,9 @@ MTE_HAUSMAN_MAX_ROWS = 10_000
 # split at its median.
 INDEX_SUFFICIENCY_MAX_GROUPS = 5
 
+# An MTE curve may vary with a covariate of at most this many columns, which is one fewer than its levels.
+MAX_VARYING_COLUMNS = 11
+
 # With over three times this many rows, score tests take the added columns' projection and classical variance from a
 # random subsample of this size.
 SCORE_TEST_PROJECTION_ROWS = 25_000

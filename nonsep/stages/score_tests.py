@@ -152,7 +152,7 @@ class NullModel:
 
 
 @dataclass(frozen=True, eq=False)
-class _AddedTerm:
+class AddedTerm:
     """The sums that test one added term, whose columns net of the null model's are Z̃ = Z − X · `projection`.
 
     Attributes
@@ -176,12 +176,12 @@ class _AddedTerm:
 
         It is the smaller of those of the joint test and of the `steps`, with Šidák's correction for taking two.
         """
-        joint_pvalue = self._joint_pvalue(cov)
+        joint_pvalue = self.joint_pvalue(cov)
         if joint_pvalue is None:
             return 1.0
         return sidak(min(joint_pvalue, self._largest_step_pvalue(cov, steps, n_clusters)), 2)
 
-    def _joint_pvalue(self, cov: Array) -> float | None:
+    def joint_pvalue(self, cov: Array) -> float | None:
         """Return the p-value of the χ² statistic s′V⁻¹s in the directions that X does not span, or None if none is."""
         # In these units, a direction is new if its eigenvalue exceeds one.
         scale = np.sqrt(np.where(self.floor > 0, self.floor, np.inf))
@@ -233,7 +233,7 @@ def added_term_pvalues(
     if not terms:
         return []
     steps = steps or [np.tri(term.width) for term in terms]
-    added_terms, residual_variance = _net_added_terms(equation, terms, data)
+    added_terms, residual_variance = net_added_terms(equation, terms, data)
     pvalues = [
         added.pvalue(residual_variance * added.gram, term_steps)
         for added, term_steps in zip(added_terms, steps, strict=True)
@@ -247,7 +247,7 @@ def added_term_pvalues(
     return pvalues
 
 
-def _net_added_terms(equation: NullModel, terms: Sequence[Term], data: Dataset) -> tuple[list[_AddedTerm], float]:
+def net_added_terms(equation: NullModel, terms: Sequence[Term], data: Dataset) -> tuple[list[AddedTerm], float]:
     """Partial the null model's columns out of each added term, in one pass. Also return the residuals' variance."""
     is_large = data.n_used > SCORE_TEST_SUBSAMPLE_RATIO * SCORE_TEST_PROJECTION_ROWS
     if is_large and not any(term.is_sparse for term in equation.design.terms):
@@ -292,21 +292,21 @@ def _net_added_terms(equation: NullModel, terms: Sequence[Term], data: Dataset) 
         projection = bread @ xz
         gram = zz - xz.T @ projection
         score = ze - projection.T @ xe
-        added_terms.append(_AddedTerm(term, projection, gram, score, MIN_UNEXPLAINED_SHARE * zz.diagonal()))
+        added_terms.append(AddedTerm(term, projection, gram, score, MIN_UNEXPLAINED_SHARE * zz.diagonal()))
     df = data.n_used - equation.directions.shape[1] - (fixed_effects.count if fixed_effects else 0)
     return added_terms, ee / max(df, 1)
 
 
 def _net_added_terms_from_subsample(
     equation: NullModel, terms: Sequence[Term], data: Dataset
-) -> tuple[list[_AddedTerm], float]:
+) -> tuple[list[AddedTerm], float]:
     """Partial X out of each added term by a projection from a random subsample. Also return the residuals' variance.
 
     Any projection near the true one gives a valid test. The scores still use every row, so no power is lost.
     """
     design = equation.design
     subsample = design.arrange_rows(data.subsample(SCORE_TEST_PROJECTION_ROWS, at_random=True))
-    in_subsample, _ = _net_added_terms(replace(equation, moments=None), terms, subsample)
+    in_subsample, _ = net_added_terms(replace(equation, moments=None), terms, subsample)
     known_xe = equation.residual_products
 
     def residual_products(block: Block) -> tuple[Array | float, float, list[Array]]:
@@ -337,7 +337,7 @@ def _net_added_terms_from_subsample(
     return added_terms, ee / (data.n_used - equation.directions.shape[1])
 
 
-def _robust_covariances(equation: NullModel, added_terms: list[_AddedTerm], data: Dataset) -> list[Array]:
+def _robust_covariances(equation: NullModel, added_terms: list[AddedTerm], data: Dataset) -> list[Array]:
     """Return the robust or clustered covariance of each added term's score.
 
     It uses the null model's residuals, so that a single outlier cannot cause a rejection.
