@@ -80,6 +80,12 @@ VARIANTS = {
             "y ~ x + k | d ~ loo(judge)",
             {"choice": "linear", "trim": "support", "smoothing": "rows", "variation": "instruments"},
         ),
+        "varying": Variant(MTE, {"varying": ["x", "g"]}, WEIGHTED),
+        "varying, polynomial": Variant(
+            "y ~ x + k | d ~ z",
+            {"method": "polynomial", "degree": 1, "varying": "x"},
+            inapplicable={"covariate and instrument origins": "The coefficient of u is that where x is zero."},
+        ),
         "klein-spady": Variant("y ~ x | d ~ z", {"method": "polynomial", "choice": "klein-spady"}, transformations=FEW),
         "mixture": Variant("y ~ x | d ~ z", {"method": "polynomial", "choice": "mixture"}, transformations=FEW),
         "bounds": Variant(

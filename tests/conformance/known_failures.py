@@ -127,13 +127,13 @@ KNOWN_FAILURES = [
         "The errors of a local fit's curve treat a weight otherwise than copies of a row.",
     ),
     Failure(
-        ["MTE: polynomial", "MTE: normal", "MTE: two-step, fe"],
+        ["MTE: polynomial", "MTE: normal", "MTE: two-step, fe", "MTE: varying, polynomial"],
         [REPEATED, AS_MANY],
         "weights.MPRTE",
         "The density of the scores is smoothed otherwise under weights than on repeated rows.",
     ),
     Failure(
-        ["GAM: default", "GAM: poisson", "ControlFunction: default", "MTE: default", "MTE: loo"],
+        ["GAM: default", "GAM: poisson", "ControlFunction: default", "MTE: default", "MTE: loo", "MTE: varying"],
         [REPEATED, AS_MANY],
         SECOND_STAGE,
         "The choice of smoothing counts rows, and treats a weight otherwise than copies of a row in one cluster.",

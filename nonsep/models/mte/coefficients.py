@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from nonsep._typing import Array
 from nonsep.errors import IdentificationError, listing
@@ -70,7 +71,7 @@ def _kept_columns(columns: dict[str, int], layout: OutcomeLayout, pilot: LeastSq
 def _covariate_rows(columns: dict[str, int], layout: OutcomeLayout) -> list[tuple[CoefficientLabel, Array]]:
     """Return a label and a row of the matrix for each of these covariate columns, in each outcome that it enters."""
     covariates = unit_rows(np.array(list(columns.values()), dtype=int), layout.covariates.width)
-    no_curve = np.zeros((len(columns), layout.curves.integral.width))
+    no_curve = np.zeros((len(columns), layout.curve_width))
     rows = []
     for equation, response in POTENTIAL_OUTCOMES.items():
         functional = layout.functional(response, covariates, no_curve)
@@ -86,16 +87,29 @@ def _curve_rows(layout: OutcomeLayout, method: str) -> list[tuple[CoefficientLab
     The first basis function is a centred constant, which is zero, so it is left out.
     """
     count = layout.curves.integral.width
-    no_covariates = np.zeros((count - 1, layout.covariates.width))
+    shapes = ["u" if power == 1 else f"u^{power}" for power in range(1, count)] if method == "polynomial" else ["mills"]
+    suffixes, on_copies = _covariates_as_written(layout)
+    names = [shape + suffix for suffix in suffixes for shape in shapes]
+    no_covariates = np.zeros((len(names), layout.covariates.width))
     responses = POTENTIAL_OUTCOMES if layout.separate else {"gain": GAIN}
     rows = []
     for equation, response in responses.items():
-        functional = layout.functional(response, no_covariates, np.eye(count)[1:])
-        if method == "polynomial":
-            names = ["u" if power == 1 else f"u^{power}" for power in range(1, count)]
-        else:
+        functional = layout.functional(response, no_covariates, np.kron(on_copies, np.eye(count)[1:]))
+        if method == "two-step" and response != Y0:
             # The reported coefficient is that on φ/Φ for the treated, and on φ/(1 − Φ) for the untreated.
-            names = ["mills"]
-            functional = functional if response == Y0 else -functional
+            functional = -functional
         rows += [(CoefficientLabel(equation, name), row) for name, row in zip(names, functional, strict=True)]
     return rows
+
+
+def _covariates_as_written(layout: OutcomeLayout) -> tuple[list[str], Array]:
+    """Return the suffixes of the reported curves' labels, and the matrix that makes those curves from the fitted ones.
+
+    The first is the curve where all the covariates that it varies with are zero. Each other is its derivative in one of
+    their columns. The fitted ones are the curve at the means, and its derivatives in the whitened columns.
+    """
+    modifiers = layout.modifiers
+    suffixes = ["", *(f":{label}" for modifier in modifiers for label in modifier.covariate.labels)]
+    matrix = block_diag(np.eye(1), *(modifier.whitening.T for modifier in modifiers))
+    matrix[0] -= np.concatenate([[0.0], *(modifier.means for modifier in modifiers)]) @ matrix
+    return suffixes, matrix

@@ -25,7 +25,6 @@ from nonsep.inference.sandwich import Influence
 from nonsep.inference.uncertainty import Linearized
 from nonsep.models.mte.layout import GAIN, SCORE, Response
 from nonsep.models.mte.population import Population, WeightRule, linear_iv_rule
-from nonsep.splines.piecewise import Functions
 from nonsep.stages.choice_equation import CHOICE
 
 
@@ -124,14 +123,17 @@ class Average(Estimand):
     def sums(self, people: Population, block: Block) -> tuple[Any, ...]:
         """Return a block's total weight Σ w∫ω, its weighted covariates Σ w∫ω·X, and Σ w∫ω(u)·functions(u)du."""
         weighting = self.rule(people, block)
-        curves, weights = people.layout.curves, block.weights
+        weights = block.weights
         totals = weights * weighting.totals(block.n)
-        functions = np.zeros(curves.integral.width)
-        for step in weighting.steps:
-            functions += _weighted_sum(curves.integral, step.limit, weights * step.height)
-        if weighting.mass:
-            functions += _weighted_sum(curves.functions, weighting.mass.score, weights * weighting.mass.size)
-        return totals.sum(), people.layout.covariates.total(block, totals), functions
+        by_part = []
+        for part in people.layout.parts:
+            functions = np.zeros(part.width)
+            for step in weighting.steps:
+                functions += part.total(part.curves.integral, block, step.limit, weights * step.height)
+            if mass := weighting.mass:
+                functions += part.total(part.curves.functions, block, mass.score, weights * mass.size)
+            by_part.append(functions)
+        return totals.sum(), people.layout.covariates.total(block, totals), np.concatenate(by_part)
 
     def from_sums(self, people: Population, sums: tuple[Any, ...]) -> EstimandValue:
         """Return the response at the weighted means of the basis functions, and for the gain, of the covariates."""
@@ -164,7 +166,7 @@ class Average(Estimand):
                     slope = excess.evaluate(block, step.limit) * (step.height * step.rate)
                     total += choice.total_gradient(step.moves_with, block.weights * slope)
             if mass := weighting.mass:
-                slope = mass.size * excess.slope(mass.score) + mass.rate * excess.evaluate(block, mass.score)
+                slope = mass.size * excess.slope(block, mass.score) + mass.rate * excess.evaluate(block, mass.score)
                 total += choice.total_gradient(block, block.weights * slope)
             return total
 
@@ -263,21 +265,20 @@ class _Excess:
         self.people = people
         self.response = response
         self.value = value
-        self.curves = people.layout.curves
-        self.curve_coef = people.layout.curve_coef(people.parameters.outcome.coef, response)
+        self.curve = people.layout.curve(people.parameters.outcome.coef, response)
 
     def evaluate(self, block: Block, u: Array) -> Array:
         """Return the excess of each person in a block, at that person's entry of `u`."""
-        return self._level(block) + self.curves.functions.curve(self.curve_coef, u)
+        return self._level(block) + self.curve.height(block, u)
 
     def integral_below(self, block: Block, limit: Any) -> Array:
         """Return the integral of each person's excess from zero to `limit`, which is a number or one for each."""
         limits = np.atleast_1d(limit)
-        return np.asarray(self._level(block) * limits + self.curves.integral.curve(self.curve_coef, limits))
+        return np.asarray(self._level(block) * limits + self.curve.integral(block, limits))
 
-    def slope(self, u: Array) -> Array:
-        """Return the derivative of the excess in u, which is the same for everyone."""
-        return self.curves.slope(self.curve_coef, u)
+    def slope(self, block: Block, u: Array) -> Array:
+        """Return the derivative of each person's excess, at that person's entry of `u`."""
+        return self.curve.slope(block, u)
 
     def _level(self, block: Block) -> Array | float:
         """Return the part of each person's excess that does not depend on u."""
@@ -327,11 +328,3 @@ class EvaluatedEstimands:
         means = SampleMeans(people.data, lambda block: np.array([error.deviation(block) for error in errors]))
         through_fit = influence.of(self.functional).plus(influence.of_shifted(scale @ gradients, CHOICE))
         return through_fit.plus(influence.of_means(means, scale))
-
-
-def _weighted_sum(functions: Functions, u: Any, weights: Array) -> Array:
-    """Return Σ weights · functions(u) over the rows, where `u` is one number or has one for each row."""
-    if np.ndim(u):
-        return functions(u) @ weights
-    total: Array = functions(np.array([u], dtype=float))[:, 0] * weights.sum()
-    return total

@@ -54,7 +54,7 @@ class MTEFit(BinaryTreatmentFit[MTEParameters]):
 
     Attributes
     ----------
-    method, variation
+    method, variation, interactions
         The arguments of `MTE.fit` with those names.
     spec
         The specification of the outcome's covariates. That of the choice equation is in `stage`.
@@ -76,6 +76,7 @@ class MTEFit(BinaryTreatmentFit[MTEParameters]):
     reported: MTECoefficients
     support: CommonSupport
     variation: str
+    interactions: bool
     covariate_index: CovariateIndex
     with_remedy: Callable[[Remedy], MTEFit]
 
@@ -182,9 +183,10 @@ class MTEFit(BinaryTreatmentFit[MTEParameters]):
                 arm = "" if slot.in_y0 and slot.in_y1 else "treated: " if slot.in_y1 else "untreated: "
                 names[i] = arm + term.name
         if self.method == "spline":
-            names[layout.gain_term] = "E[U1 - U0 | u]"
-            if layout.separate:
-                names[layout.gain_term + 1] = "E[U0 | u]"
+            for part, term_number in zip(layout.parts, layout.gain_terms, strict=True):
+                names[term_number] = "E[U1 - U0 | u]" + part.suffix
+                if layout.separate:
+                    names[term_number + 1] = "E[U0 | u]" + part.suffix
         return {name: fit.term_edf(i) for i, name in names.items()}
 
     @property
@@ -219,7 +221,9 @@ class MTEFit(BinaryTreatmentFit[MTEParameters]):
         stage = self.estimator.stage
         choice = self.stage.equation.fit.choice
         scores = ScoresInWindow.summarize(self.data, stage.window).previewed
-        layout = replace(self.layout, curves=spline_curves(scores.min(), scores.max()), separate=separate)
+        curves = spline_curves(scores.min(), scores.max())
+        parts = [replace(part, curves=curves) if part.modifier else part for part in self.layout.added_parts]
+        layout = replace(self.layout, curves=curves, separate=separate, added_parts=parts)
         data = with_score(self.data, choice)
         estimator = LeastSquaresEstimator.estimate(replace(stage, layout=layout), data, choice)
         return self.with_same_draws(replace(self, method="spline", data=data, estimator=estimator, draws=None))
@@ -367,4 +371,5 @@ class MTEFit(BinaryTreatmentFit[MTEParameters]):
 
     def _read_arrays(self, frame: Frame) -> dict[PerRow, Array]:
         """Return the arrays that the outcome's covariates and the choice equation read from a frame."""
-        return self.spec.arrays(frame) | self.stage.spec.arrays(frame)
+        varying = DesignSpec(modifier.covariate for modifier in self.layout.modifiers)
+        return self.spec.arrays(frame) | varying.arrays(frame) | self.stage.spec.arrays(frame)

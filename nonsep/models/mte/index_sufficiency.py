@@ -15,7 +15,7 @@ from nonsep.data.columns import Column, distinct_if_few
 from nonsep.data.dataset import Dataset
 from nonsep.design.factors import Coded, Expansion
 from nonsep.design.term import Term
-from nonsep.errors import DataError, IdentificationError, check_choice
+from nonsep.errors import DataError, IdentificationError, NonsepError, check_choice
 from nonsep.inference.hypothesis import HypothesisTest, wald_test
 from nonsep.inference.score_covariance import meat
 from nonsep.inference.scores import ScorePart, Scores
@@ -42,6 +42,8 @@ def index_sufficiency(fit: MTEFit, grouping: Any, feature: str) -> HypothesisTes
     """
     check_choice("of", feature, ("mean", "distribution"))
     name = grouping if isinstance(grouping, str) else "the grouping"
+    if any(name in modifier.covariate.inputs for modifier in fit.layout.modifiers):
+        raise NonsepError(f"The curves already vary with {name}, by varying=. Test an instrument, or fit without it.")
     restricted = replace(fit, draws=None).as_spline(separate=True)
     group = _group_codes(fit.sample.extra_column(grouping, name), name)
     other_groups = int(group.max())

@@ -21,6 +21,8 @@ from nonsep.design.design import Design
 from nonsep.design.factors import Expansion, Numbers
 from nonsep.design.term import Term
 from nonsep.models.mte.curves import SCORE_MARGIN, Curves
+from nonsep.models.mte.modifiers import Modifier
+from nonsep.models.mte.parts import CurvePart, PersonalCurve
 
 # The name under which a dataset holds the propensity score.
 SCORE = "<score>"
@@ -80,8 +82,8 @@ def _untreated_curve_multiplier(block: Block) -> Array:
 class OutcomeLayout:
     """The terms of the outcome regression, and the maps from its coefficients to the potential outcomes.
 
-    The terms are the slots, then the gain's curve k, and then, if the arms are fitted separately, the curve k₀.
-    Wherever a method takes `coef`, it means the coefficients of all these terms.
+    The terms are the slots, then the gain's curve k, and then, if the arms are fitted separately, the curve k₀. Each
+    added part follows in the same way. Wherever a method takes `coef`, it means the coefficients of all these terms.
 
     Attributes
     ----------
@@ -93,17 +95,40 @@ class OutcomeLayout:
         The basis of k and k₀.
     separate
         Whether each arm's mean outcome is fitted. Otherwise it is the mean over both arms, by local IV.
+    added_parts
+        What k and k₀ have beyond that basis.
     """
 
     covariates: Design
     slots: Sequence[CovariateSlot]
     curves: Curves
     separate: bool
+    added_parts: Sequence[CurvePart] = ()
+
+    @cached_property
+    def parts(self) -> list[CurvePart]:
+        """Return all the parts of k and of k₀, beginning with the basis `curves`."""
+        return [CurvePart(self.curves), *self.added_parts]
+
+    @property
+    def modifiers(self) -> list[Modifier]:
+        """Return the covariates that the curves vary with."""
+        return [part.modifier for part in self.added_parts if part.modifier]
+
+    @property
+    def curve_width(self) -> int:
+        """Return the number of coefficients in one curve, over all its parts."""
+        return sum(part.width for part in self.parts)
 
     @property
     def gain_term(self) -> int:
         """Return the position of the gain's curve k among the terms. Any curve k₀ comes next."""
         return len(self.slots)
+
+    @property
+    def gain_terms(self) -> range:
+        """Return the position among the terms of each part of k. Any such part of k₀ comes next."""
+        return range(self.gain_term, len(self.design.terms), 2 if self.separate else 1)
 
     @property
     def gain_has_fixed_effects(self) -> bool:
@@ -126,13 +151,17 @@ class OutcomeLayout:
     @cached_property
     def design(self) -> Design:
         """Return the regressors of E[Y | X, P, D], or under local IV those of E[Y | X, P]."""
-        integrals = Expansion(clipped_score, self.curves.integral, generated=True)
-        smooth = self.curves.smooth
+        covariates = self.covariate_terms(TREATED if self.separate else clipped_score)
+        return Design([*covariates, *(term for part in self.parts for term in self.curve_terms(part))])
+
+    def curve_terms(self, part: CurvePart) -> list[Term]:
+        """Return the term of one part of the gain's curve k, and in separate arms, then that of k₀."""
+        integrals = Expansion(clipped_score, part.curves.integral, generated=True)
+        factors = (integrals, part.modifier) if part.modifier else (integrals,)
+        gain, untreated = (Term(name + part.suffix, factors, part.smooth) for name in ("gain(u)", "untreated(u)"))
         if not self.separate:
-            return Design([*self.covariate_terms(clipped_score), Term("gain(u)", (integrals,), smooth)])
-        gain = Term("gain(u)", (integrals, Numbers(_gain_curve_multiplier)), smooth)
-        untreated = Term("untreated(u)", (integrals, Numbers(_untreated_curve_multiplier)), smooth)
-        return Design([*self.covariate_terms(TREATED), gain, untreated])
+            return [gain]
+        return [gain.times(Numbers(_gain_curve_multiplier)), untreated.times(Numbers(_untreated_curve_multiplier))]
 
     @cached_property
     def slot_positions(self) -> Array:
@@ -150,15 +179,19 @@ class OutcomeLayout:
         return np.bincount(self.slot_sources, signed, self.covariates.width)
 
     def curve_coef(self, coef: Array, response: Response) -> Array:
-        """Return the coefficients on the basis functions of a response's curve: k₀, k₀ + k or k."""
+        """Return the coefficients of a response's curve, k₀, k₀ + k or k, with those of its parts side by side."""
         total: Array = np.sum([multiplier * coef[span] for multiplier, span in self._curve_spans(response)], axis=0)
         return total
+
+    def curve(self, coef: Array, response: Response) -> PersonalCurve:
+        """Return each person's curve in a response: k₀, k₀ + k or k."""
+        return PersonalCurve(self.parts, self.curve_coef(coef, response))
 
     def functional(self, response: Response, covariates: Array, functions: Array) -> Array:
         """Return the matrix that turns the coefficients into a response's values, of shape (rows, coefficients).
 
         Each row stands for some values, or weighted means, of the `covariates` and of the curves' basis `functions`.
-        Those have the shapes (rows, covariates) and (rows, functions).
+        Those have the shapes (rows, covariates) and (rows, `curve_width`).
         """
         functional = np.zeros((len(functions), self.design.width))
         functional[:, self.slot_positions] = covariates[:, self.slot_sources] * self._slot_multipliers(response)
@@ -173,16 +206,15 @@ class OutcomeLayout:
         the origin o is 0 for the treated and 1 for the untreated.
         """
         score = block[clipped_score]
-        integral = self.curves.integral
         if not self.separate:
             observed_gain = self.covariates.predict(block, self.beta(coef, GAIN))
-            return observed_gain + integral.derivative.curve(self.curve_coef(coef, GAIN), score)
+            return observed_gain + self.curve(coef, GAIN).height(block, score)
         slope = np.empty(block.n)
         for response, in_arm, origin in ((Y1, block[TREATED] == 1, 0.0), (Y0, block[TREATED] == 0, 1.0)):
-            curve_coef = self.curve_coef(coef, response)
+            curve = self.curve(coef, response)
             p = score[in_arm]
-            mean_in_arm = integral.curve(curve_coef, p) / (p - origin)
-            slope[in_arm] = (integral.derivative.curve(curve_coef, p) - mean_in_arm) / (p - origin)
+            mean_in_arm = curve.integral(block, p, in_arm) / (p - origin)
+            slope[in_arm] = (curve.height(block, p, in_arm) - mean_in_arm) / (p - origin)
         return slope
 
     def _slot_multipliers(self, response: Response) -> Array:
@@ -190,6 +222,11 @@ class OutcomeLayout:
         widths = [self.covariates.terms[slot.source].width for slot in self.slots]
         return np.repeat([slot.multiplier(response) for slot in self.slots], widths)
 
-    def _curve_spans(self, response: Response) -> list[tuple[int, slice]]:
-        """Return, for k and then any k₀, the curve's multiplier in a response and the span of its coefficients."""
-        return list(zip((response.gain, response.untreated), self.design.slices[self.gain_term :], strict=False))
+    def _curve_spans(self, response: Response) -> list[tuple[int, Array]]:
+        """Return, for k and then any k₀, the curve's multiplier in a response and its coefficients' positions."""
+        return list(zip((response.gain, response.untreated), self._curve_positions, strict=False))
+
+    @cached_property
+    def _curve_positions(self) -> list[Array]:
+        """Return the positions in the `design` of the coefficients of k, and then those of any k₀."""
+        return [self.design.positions(term + i for term in self.gain_terms) for i in range(1 + self.separate)]

@@ -7,12 +7,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Literal, NamedTuple
 
-from nonsep._typing import Array
 from nonsep.data.dataset import Dataset
 from nonsep.errors import (
     Caution,
     IdentificationError,
     NonsepError,
+    Note,
     check_choice,
     check_flag,
     listing,
@@ -35,10 +35,12 @@ from nonsep.models.mte.bounds.setup import assumption_notes, misfit_notes, noisy
 from nonsep.models.mte.coefficients import reported_coefficients
 from nonsep.models.mte.estimator import LeastSquaresEstimator, OutcomeStage, with_score
 from nonsep.models.mte.fit import MTEFit
-from nonsep.models.mte.layout import CovariateSlot, OutcomeLayout
+from nonsep.models.mte.layout import SCORE, CovariateSlot, OutcomeLayout
 from nonsep.models.mte.local_polynomial import LocalPolynomialEstimator
+from nonsep.models.mte.modifiers import Modifier, linear_spec, read_varying
 from nonsep.models.mte.normal import NormalLikelihoodEstimator
 from nonsep.models.mte.options import MTEOptions, read_window
+from nonsep.models.mte.parts import CurvePart
 from nonsep.models.mte.results import MTEResults
 from nonsep.models.mte.support import CommonSupport, ScoresInWindow, ScoreWindow
 from nonsep.solvers.choice.single_index import with_spline_link
@@ -97,6 +99,7 @@ class MTE(BinaryTreatmentModel):
         trim: float | tuple[float, float] | Literal["support"] | None = None,
         smoothing: Literal["clusters", "rows"] = "clusters",
         variation: Literal["all", "instruments"] = "all",
+        varying: str | Sequence[str] | None = None,
         checks: bool = True,
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
@@ -127,6 +130,9 @@ class MTE(BinaryTreatmentModel):
         variation : {"all", "instruments"}
             "instruments" adds to both outcomes a spline in the covariates' own part of the choice index, so that
             the curve is identified by the instruments, and not by the covariates' effect on the score.
+        varying : str or list of str, optional
+            Covariates, named as in the formula, that change the shape of the curves in u and do not only shift them.
+            It applies to "spline" and "polynomial".
         smoothing, checks, cov_type, cov_kwds, use_t
             As for `ExtendedRoy.fit` and `GAM.fit`.
 
@@ -134,7 +140,7 @@ class MTE(BinaryTreatmentModel):
         -------
         MTEResults
         """
-        options = MTEOptions.read(method, approach, choice, interactions, bandwidth, degree, trim, variation)
+        options = MTEOptions.read(method, approach, choice, interactions, bandwidth, degree, trim, variation, varying)
         sampling, notes = self._sampling(cov_type, cov_kwds, use_t, smoothing, choice in SINGLE_INDEX_KINDS)
         # Without the checks, every basis keeps its default size.
         sizes: BasisSizes | None = None if check_flag("checks", checks) else {}
@@ -221,6 +227,7 @@ class MTE(BinaryTreatmentModel):
         """
         method, choice = options.method, options.choice
         vocabulary = self._vocabulary_for(method, choice, sampling)
+        varying = linear_spec(vocabulary.uncentred(), read_varying(options.varying, vocabulary, self._parsed.terms))
         data, stage, strength, index = self._fit_choice(vocabulary, choice, sampling)
         if stage.linear_on_all_rows and method == "local":
             raise IdentificationError(
@@ -239,7 +246,12 @@ class MTE(BinaryTreatmentModel):
         index_terms: list[ParsedTerm] = []
         if options.variation == "instruments":
             vocabulary, index_terms = index.as_terms(vocabulary, data)
-        fit_pilot = partial(self._fit_pilot, options, vocabulary, index_terms, data, stage, window, scores.previewed)
+        if varying.terms:
+            data = self._vocabulary.add_arrays(data, varying)
+        curves = options.curves(scores.previewed)
+        parts = [CurvePart(curves)]
+        parts += [CurvePart(curves, f":{term.name}", Modifier.standardize(term, data, SCORE)) for term in varying.terms]
+        fit_pilot = partial(self._fit_pilot, options, vocabulary, index_terms, data, stage, window, parts)
         spec, data, sizes, pilot = (
             fit_with_growing_bases(fit_pilot, _PilotFit.basis_tests) if sizes is None else fit_pilot(sizes)
         )
@@ -265,6 +277,8 @@ class MTE(BinaryTreatmentModel):
         ]
         if options.variation == "instruments":
             notes.append(covariate_index.variation_note(was_added=bool(index_terms)))
+        if varying.terms:
+            notes.append(_varying_note([term.name for term in varying.terms]))
         return MTEFit(
             vocabulary=vocabulary,
             outcome_name=self._parsed.outcome.label,
@@ -282,6 +296,7 @@ class MTE(BinaryTreatmentModel):
             reported=reported,
             support=support,
             variation=options.variation,
+            interactions=options.interactions,
             covariate_index=index,
             with_remedy=partial(self._with_remedy, options, sampling, sizes),
         )
@@ -294,19 +309,18 @@ class MTE(BinaryTreatmentModel):
         data: Dataset,
         stage: ChoiceStage,
         window: ScoreWindow,
-        scores: Array,
+        parts: list[CurvePart],
         sizes: BasisSizes,
     ) -> _PilotFit:
         """Fit the outcomes by least squares, with the covariates' splines at the given `sizes`.
 
-        `index_terms` are any that ``variation="instruments"`` adds. `scores` are those in the `window`, whose range a
-        spline curve's knots span.
+        `index_terms` are any that ``variation="instruments"`` adds. `parts` are those of the curves.
         """
         unpenalized_method = options.method if options.method in ("local", "normal") else None
         spec = self._outcome_spec(vocabulary, index_terms, unpenalized_method, sizes)
         data = self._vocabulary.add_arrays(data, spec)
         slots = _covariate_slots(spec, options.interactions, index_terms)
-        layout = OutcomeLayout(spec.design(data), slots, options.curves(scores), options.separate)
+        layout = OutcomeLayout(spec.design(data), slots, parts[0].curves, options.separate, parts[1:])
         data = layout.design.arrange_rows(data)
         return _PilotFit(
             spec, data, sizes, _identified_least_squares(OutcomeStage(stage.equation, layout, window), data)
@@ -378,7 +392,7 @@ def _identified_least_squares(stage: OutcomeStage, data: Dataset) -> LeastSquare
     estimator = LeastSquaresEstimator.estimate(stage, data, stage.choice.fit.choice)
     layout = stage.layout
     # The MTE needs the curves. It also needs the gain's intercept, which is term 1, unless fixed effects replace that.
-    needed = {layout.gain_term, layout.gain_term + 1}
+    needed = {layout.gain_term, layout.gain_term + layout.separate}
     if not layout.gain_has_fixed_effects:
         needed.add(1)
     if estimator.fit.dropped_by_term.keys() & needed:
@@ -386,6 +400,12 @@ def _identified_least_squares(stage: OutcomeStage, data: Dataset) -> LeastSquare
             "The score varies too little, given the covariates, to identify this MTE. Use method='polynomial' "
             "with degree=1 and approach='separate', or use MTE.bounds()."
         )
+    for part, term in zip(layout.parts, layout.gain_terms, strict=True):
+        if part.modifier and estimator.fit.dropped_by_term.keys() & {term, term + layout.separate}:
+            raise IdentificationError(
+                f"The score varies too little, given {part.modifier.covariate.name} and the other terms, to identify "
+                "how the curve varies with it. Remove it from varying, or merge its small levels."
+            )
     return estimator
 
 
@@ -413,6 +433,15 @@ def _score_notes(choice: str, support: CommonSupport, scores: ScoresInWindow, n:
             )
         )
     return notes
+
+
+def _varying_note(names: list[str]) -> str:
+    """Return the note that says which covariates the curves vary with, and what that means for the support."""
+    return Note(
+        f"The curves in u vary with {listing(names)}. The common support is that of the whole sample: at given "
+        "covariates the scores span less, and the curve is extrapolated beyond them.",
+        brief=f"The MTE curve varies with {listing(names)}.",
+    )
 
 
 def _covariate_slots(spec: DesignSpec, interactions: bool, always_interacted: list[ParsedTerm]) -> list[CovariateSlot]:

@@ -9,13 +9,23 @@ import numpy as np
 
 from nonsep._typing import Array
 from nonsep.data.dataset import Dataset
-from nonsep.errors import IdentificationError, NonsepError, check_between, check_choice, check_flag, check_integer
+from nonsep.errors import (
+    IdentificationError,
+    NonsepError,
+    as_list,
+    check_between,
+    check_choice,
+    check_flag,
+    check_integer,
+)
 from nonsep.models.base.points import read_numbers
 from nonsep.models.choice.fit import CHOICE_NAMES, Remedy
 from nonsep.models.mte.curves import Curves, normal_curves, polynomial_curves, spline_curves
 from nonsep.models.mte.support import CommonSupport, ScoresInWindow, ScoreWindow, distinct_scores_if_few
 
 METHODS = ("spline", "local", "polynomial", "normal", "two-step")
+# The methods whose curves may vary with covariates.
+VARYING_METHODS = ("spline", "polynomial")
 
 
 @dataclass(frozen=True)
@@ -35,6 +45,7 @@ class MTEOptions:
     trim: Any
     variation: str
     free_link: bool = False
+    varying: tuple[str, ...] = ()
 
     @classmethod
     def read(
@@ -47,6 +58,7 @@ class MTEOptions:
         degree: int | None,
         trim: Any,
         variation: str,
+        varying: Any,
     ) -> MTEOptions:
         """Check the user's arguments, alone and in combination, and fill in the defaults that depend on the method."""
         check_choice("method", method, METHODS)
@@ -69,7 +81,14 @@ class MTEOptions:
             if method not in ("local", "polynomial"):
                 raise NonsepError(f"degree applies to method='polynomial' and 'local', not {method!r}.")
         degree = degree or (3 if method == "polynomial" else 2)
-        return cls(method, approach, degree, choice, interactions, bandwidth, trim, variation)
+        names = () if varying is None else tuple(as_list("varying", varying))
+        if not all(isinstance(name, str) for name in names):
+            raise NonsepError(f"varying must be a covariate's name, or a list of names, not {varying!r}.")
+        if names and method not in VARYING_METHODS:
+            raise NonsepError(f"varying applies to method='spline' and 'polynomial', not {method!r}.")
+        if names and not interactions:
+            raise NonsepError("varying lets covariates change the gain, which interactions=False forbids. Drop one.")
+        return cls(method, approach, degree, choice, interactions, bandwidth, trim, variation, varying=names)
 
     def with_remedy(self, remedy: Remedy) -> MTEOptions:
         """Return the options as a check's remedy changes them.

@@ -52,6 +52,8 @@ def plot_weights(
         raise NonsepError("Name at least one of the parameters.")
     if "OLS" in parameters and not fit.layout.separate:
         raise NonsepError("The weights of OLS need both potential outcomes' curves. Fit with approach='separate'.")
+    if "OLS" in parameters and fit.layout.modifiers:
+        raise NonsepError("The weights of OLS need curves that everyone shares. Fit without varying=.")
     frames = {name: weights(fit, policy=given, per=per) for name, given in policies.items()}
     frame = next(iter(frames.values())) if frames else weights(fit, per=per)
     for name in parameters:

@@ -29,12 +29,20 @@ from nonsep.models.mte.layout import GAIN, SCORE, Y0, Y1, Response
 class _ResponsePart(NamedTuple):
     """One response's part in a curve: a multiple of its mean X′β, plus its curve's coefficients times `functions`.
 
-    `multiple` has a number for each point, and `functions` has the shape (basis functions, points).
+    `multiple` has a number for each point. `functions` has an array for each of the layout's parts, of the shape (basis
+    functions, points).
     """
 
     response: Response
     multiple: Array
-    functions: Array
+    functions: list[Array]
+
+
+class _CovariateMeans(NamedTuple):
+    """The means of the `covariates`' columns, and for each part of the curves, those of its modifier or else one."""
+
+    covariates: Array
+    by_part: list[Array]
 
 
 # A curve is defined by a function that takes some points and gives the parts that add up to it there.
@@ -58,8 +66,9 @@ def expected_outcome(fit: MTEFit, p: Any = None, at: Any = None) -> Quantity:
     """Return the mean outcome E[Y | P = p] = x′β₀ + p·x′(β₁ − β₀) + K(p) at each propensity score `p`."""
 
     def mean_given_score(p: Array) -> list[_ResponsePart]:
-        integrals = fit.layout.curves.integral(p)
-        return [_ResponsePart(Y0, np.ones(len(p)), np.zeros_like(integrals)), _ResponsePart(GAIN, p, integrals)]
+        integrals = [part.curves.integral(p) for part in fit.layout.parts]
+        zeros = [np.zeros_like(values) for values in integrals]
+        return [_ResponsePart(Y0, np.ones(len(p)), zeros), _ResponsePart(GAIN, p, integrals)]
 
     name = f"E[{fit.outcome_name} | P]"
     return _estimate_curves(fit, name, "Mean outcome given the score", "P", p, at, {"": mean_given_score})
@@ -74,7 +83,7 @@ def point_estimates(fit: MTEFit, u: Array, responses: Sequence[Response]) -> Arr
 
 def _mean_given_u(fit: MTEFit, response: Response) -> _CurveDefinition:
     """Return the definition of the curve E[response | u]."""
-    return lambda u: [_ResponsePart(response, np.ones(len(u)), fit.layout.curves.functions(u))]
+    return lambda u: [_ResponsePart(response, np.ones(len(u)), [part.curves.functions(u) for part in fit.layout.parts])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,22 +94,25 @@ class _ResponseCurve:
     data: Dataset
     parts: Sequence[_ResponsePart]
 
-    def functional(self, means: Array) -> Array:
+    def functional(self, means: _CovariateMeans) -> Array:
         """Return the matrix from the outcome's coefficients to the curve's points, at these covariate `means`."""
         layout = self.fit.layout
-        by_part = [
-            layout.functional(part.response, np.outer(part.multiple, means), part.functions.T) for part in self.parts
-        ]
+        by_part = []
+        for response, multiple, functions in self.parts:
+            at_means = np.vstack(
+                [mean * values for by_copy, values in zip(means.by_part, functions, strict=True) for mean in by_copy]
+            )
+            by_part.append(layout.functional(response, np.outer(multiple, means.covariates), at_means.T))
         functional: Array = np.sum(by_part, axis=0)
         return functional
 
-    def covariate_means(self, weights: Weights) -> Array:
+    def covariate_means(self, weights: Weights) -> _CovariateMeans:
         """Return the means of the covariates' columns under a draw's `weights`, or with None, under the sample's."""
         covariates = self.fit.layout.covariates
         data = self.data.reweighted(weights)
         totals = data.sum(lambda block: covariates.total(block, block.weights))
-        means: Array = totals / data.total_weight
-        return means
+        by_part = [data.mean(part.modifier) if part.modifier else np.ones(1) for part in self.fit.layout.parts]
+        return _CovariateMeans(totals / data.total_weight, by_part)
 
     def uncertainty(self) -> Linearized:
         """Return the curve's uncertainty, which comes from the coefficients and from the means of the covariates."""
@@ -109,12 +121,26 @@ class _ResponseCurve:
         covariates = fit.layout.covariates
         betas = [fit.layout.beta(fit.parameters.outcome.coef, part.response) for part in self.parts]
 
-        def deviations(block: Block) -> Array:
-            return np.array([covariates.predict(block, beta) - means @ beta for beta in betas])
+        modifiers = {i: part.modifier for i, part in enumerate(fit.layout.parts) if part.modifier}
 
-        multiples = np.array([part.multiple for part in self.parts]).T / self.data.total_weight
+        def deviations(block: Block) -> Array:
+            levels = [covariates.predict(block, beta) - means.covariates @ beta for beta in betas]
+            return np.vstack(
+                [*levels, *(block[modifier] - means.by_part[i][:, None] for i, modifier in modifiers.items())]
+            )
+
+        slopes = [*(part.multiple for part in self.parts), *map(self._slopes_in_modifier, modifiers)]
+        multiples = np.vstack(slopes).T / self.data.total_weight
         through_means = fit.influence.of_means(SampleMeans(self.data, deviations), multiples)
         return fit.influence.of(self.functional(means)).plus(through_means)
+
+    def _slopes_in_modifier(self, number: int) -> Array:
+        """Return the curve's derivatives in the modifier of the layout's part `number`, as (columns, points)."""
+        layout, coef = self.fit.layout, self.fit.parameters.outcome.coef
+        slopes = [
+            layout.curve(coef, part.response).coef_by_part[number] @ part.functions[number] for part in self.parts
+        ]
+        return np.asarray(np.sum(slopes, axis=0))
 
 
 def _estimate_curves(

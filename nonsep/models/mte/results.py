@@ -20,6 +20,7 @@ from nonsep.models.iv.results import IVResults
 from nonsep.models.mte import diagnostics, effects, plots, responses
 from nonsep.models.mte.fit import MTEFit
 from nonsep.models.mte.index_sufficiency import index_sufficiency
+from nonsep.models.mte.linearity import flat_mte_test
 from nonsep.models.mte.local_polynomial import LocalPolynomialEstimator
 from nonsep.models.mte.normal import NormalLikelihoodEstimator
 from nonsep.models.mte.policy import read_policy, read_shift
@@ -262,7 +263,8 @@ class MTEResults(PredictingResults[MTEFit]):
         Returns
         -------
         pandas.DataFrame
-            A column for each parameter. All but OLS, which needs ``approach="separate"``, integrate to one.
+            A column for each parameter. All but OLS integrate to one. OLS needs ``approach="separate"``, and a
+            fit without ``varying=``.
         """
         return weights(self._fit, u, at, policy, instrument, per)
 
@@ -272,8 +274,9 @@ class MTEResults(PredictingResults[MTEFit]):
         Returns
         -------
         HypothesisTest
+            Under ``varying=``, ``.details`` has the test of the curve at the means, and of each covariate's part.
         """
-        return diagnostics.linearity_test(self._fit)
+        return flat_mte_test(self._fit)
 
     def test_index_sufficiency(self, by: Any, *, of: Literal["mean", "distribution"] = "mean") -> HypothesisTest:
         """Test that, given the score and the treatment, a variable does not shift outcomes.

@@ -59,7 +59,7 @@ def weights(
         shares_moved(people, parsed_policy.rule, per)
         per_person = per == "person"
         columns["Per person" if per_person else "PRTE"] = _weights_on_grid(people, parsed_policy.rule, size, per_person)
-    if fit.layout.separate:
+    if fit.layout.separate and not fit.layout.modifiers:
         columns["OLS"] = _ols_weights(people, size, in_sample=at is None)
 
     grid = np.linspace(0, 1, size)
@@ -115,7 +115,8 @@ def _ols_weights(people: Population, size: int, in_sample: bool) -> Array:
     u = np.linspace(0, 1, size)
     # The two ends are moved inwards, since a normal curve is infinite at 0 and 1.
     u[[0, -1]] = 0.25 / size, 1 - 0.25 / size
-    k0, k = (layout.curves.functions.curve(layout.curve_coef(coef, response), u) for response in (Y0, GAIN))
+    functions = np.vstack([part.curves.functions(u) for part in layout.parts])
+    k0, k = (layout.curve_coef(coef, response) @ functions for response in (Y0, GAIN))
     mte = people.data.mean(people.observed_gain) + k
     weights: Array = 1 + ((k0 + k) * h1 - k0 * h0) / np.where(mte == 0, np.nan, mte)
     return weights

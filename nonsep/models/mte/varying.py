@@ -1,0 +1,93 @@
+"""Score tests of the assumption that covariates only shift the MTE. See "The parts of a curve" in docs/math/mte.md."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nonsep._typing import Array
+from nonsep.data.block import OUTCOME, TREATED, Block
+from nonsep.data.dataset import Dataset
+from nonsep.design.design import Design
+from nonsep.design.factors import ComputedColumns
+from nonsep.design.term import Term
+from nonsep.inference.equations import SampleMeans
+from nonsep.inference.uncertainty import REPORTED
+from nonsep.models.mte.fit import MTEFit
+from nonsep.models.mte.layout import SCORE, clipped_score
+from nonsep.models.mte.modifiers import eligible_covariates, linear_spec
+from nonsep.models.mte.options import VARYING_METHODS
+from nonsep.stages.choice_equation import CHOICE
+from nonsep.stages.score_tests import AddedTerm, NullModel, net_added_terms
+from nonsep.tolerances import RANK_TOLERANCE
+
+# A test is repeated with the fit's own covariance if its classical p-value is below this level, divided by the number
+# of covariates.
+FULL_COVARIANCE_LEVEL = 0.25
+
+
+def varying_pvalues(fit: MTEFit) -> dict[str, float]:
+    """Return, for each covariate that could be added to `varying`, the p-value of its leaving the curves' slopes alone.
+
+    The p-values are not corrected for their number. One that is small, beside `FULL_COVARIANCE_LEVEL` over that number,
+    allows for the estimated propensity score and for the fit's covariance. The others are classical. A covariate whose
+    products with the score other terms span is left out, and all are if the fit's options rule out `varying`.
+    """
+    layout, pilot = fit.layout, fit.least_squares
+    present = {modifier.covariate.name for modifier in layout.modifiers}
+    covariates = [
+        expr for name, expr in eligible_covariates(fit.vocabulary, fit.formula.terms).items() if name not in present
+    ]
+    is_exact = pilot.fit.residual_variance * fit.n <= RANK_TOLERANCE * pilot.fit.moments.yy
+    if not covariates or fit.method not in VARYING_METHODS or not fit.interactions or is_exact:
+        return {}
+
+    spec = linear_spec(fit.vocabulary, covariates)
+    has_arrays = {term.source for term in spec.terms} <= {term.source for term in fit.spec.terms}
+    data = fit.data if has_arrays else fit.vocabulary.add_arrays(fit.data, spec)
+    lines = ComputedColumns(2, _lines_in_each_arm) if layout.separate else ComputedColumns(1, _line_in_local_iv)
+    terms = [Term(term.name, (lines, *term.term.factors)) for term in spec.terms]
+    equation = NullModel.from_regression(pilot.design, pilot.fit, OUTCOME)
+    added_terms, residual_variance = net_added_terms(equation, terms, pilot.stage.trimmed(data))
+
+    classical = {added: added.joint_pvalue(residual_variance * added.gram) for added in added_terms}
+    pvalues = {added: pvalue for added, pvalue in classical.items() if pvalue is not None}
+    if doubtful := [added for added, pvalue in pvalues.items() if pvalue < FULL_COVARIANCE_LEVEL / len(pvalues)]:
+        for added, cov in zip(doubtful, _full_covariances(fit, doubtful, data), strict=True):
+            pvalue = added.joint_pvalue(cov)
+            pvalues[added] = 1.0 if pvalue is None else max(pvalues[added], pvalue)
+    return {added.term.name: pvalue for added, pvalue in pvalues.items()}
+
+
+def _lines_in_each_arm(block: Block) -> Array:
+    """Return the mean of the line u − ½ among the treated, and that among the untreated, each zero in the other arm."""
+    score, treated = block[clipped_score], block[TREATED]
+    return np.array([treated * (score - 1) / 2, (1 - treated) * score / 2])
+
+
+def _line_in_local_iv(block: Block) -> Array:
+    """Return the integral of the line u − ½ from zero to the score, as one column."""
+    return np.array([block[clipped_score] * (block[clipped_score] - 1) / 2])
+
+
+def _full_covariances(fit: MTEFit, added_terms: list[AddedTerm], data: Dataset) -> list[Array]:
+    """Return the covariance of each added term's score Z̃′We, from the residuals and the propensity score's error."""
+    pilot, coef = fit.least_squares, fit.parameters.outcome.coef
+    added = Design(added.term for added in added_terms)
+    projection = np.empty((added.width, pilot.design.width))
+    for span, term in zip(added.slices, added_terms, strict=True):
+        projection[span] = term.projection.T
+
+    def net_columns(block: Block) -> Array:
+        net = added.regressors(block).toarray() - pilot.design.regressors(block).combine(projection)
+        return np.asarray(net * block[pilot.stage.in_window])
+
+    def scores(block: Block) -> Array:
+        return np.asarray(block[net_columns] * (block[OUTCOME] - pilot.design.combine(block, coef)))
+
+    def slopes(block: Block) -> dict[str, Array]:
+        moves = (block[SCORE] > 0) & (block[SCORE] < 1)
+        return {CHOICE: -block[net_columns] * (fit.layout.slope(block, coef) * moves)}
+
+    sums = SampleMeans(data, scores, slopes, has_fit_arrays=True)
+    cov = fit.influence.of_means(sums, np.eye(added.width)).cov(REPORTED)
+    return [cov[span, span] for span in added.slices]
