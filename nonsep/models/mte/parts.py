@@ -50,7 +50,8 @@ class CurvePart:
 
         def in_each_copy(directions: Array) -> Array:
             """Repeat each direction for every copy in turn, so that the smoothest still come first."""
-            return np.einsum("fd,cb->cfdb", directions, np.eye(self.copies)).reshape(self.width, -1)
+            repeated: Array = np.einsum("fd,cb->cfdb", directions, np.eye(self.copies))
+            return repeated.reshape(self.width, directions.shape[1] * self.copies)
 
         unit, free, wiggly = np.tile(basis.unit, self.copies), in_each_copy(basis.free), in_each_copy(basis.wiggly)
         return Smooth(replace(basis, unit=unit, free=free, wiggly=wiggly), centre=np.zeros(self.width), margin_count=2)

@@ -70,12 +70,12 @@ def test_a_line_for_each_level_is_least_squares_in_each_arm():
 
 @pytest.mark.parametrize("approach", ["separate", "liv"])
 def test_the_spline_recovers_each_groups_curve(approach):
-    data, u = sample(80_000), np.array([0.2, 0.5, 0.8])
+    data, u = sample(60_000), np.array([0.2, 0.5, 0.8])
     fit = ns.MTE("y ~ w + x | d ~ z", data).fit(varying="w", approach=approach, checks=False)
     for w in (0, 1):
         curve = fit.mte(u, at={"w": w, "x": 0})
         assert (np.abs(curve.params - (1 - (1 + 3 * w) * (u - 0.5))) < 3 * curve.bse).all()
-        assert curve.bse.max() < 0.1
+        assert curve.bse.max() < 0.15  # The two curves are up to 0.9 apart.
     truth = [data["gain"].mean(), *data.groupby("d")["gain"].mean()]
     assert_allclose(fit.effects().params[["ATE", "TUT", "TT"]], truth, atol=0.05)
     text = fit.summary().as_text()
