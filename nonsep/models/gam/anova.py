@@ -10,17 +10,21 @@ import pandas as pd
 from scipy import special
 
 from nonsep._typing import Array
-from nonsep.errors import Caution, DataError, NonsepError, Note, warn_of_cautions
+from nonsep.errors import Caution, DataError, NonsepError, Note, listing, warn_of_cautions
 from nonsep.models.gam.fit import GAMFit
 from nonsep.models.gam.results import GAMResults
 from nonsep.report.cells import Section, Span, format_number, format_pvalue, format_to_precision
 from nonsep.report.frames import format_label
 from nonsep.report.table import Table
 from nonsep.solvers.families import NegativeBinomial
+from nonsep.solvers.least_squares import Projection
 from nonsep.solvers.reference_df import reference_df
 
 # Two fits whose degrees of freedom differ by no more than this are not tested against each other.
 MIN_DF_DIFFERENCE = 1e-6
+
+# A larger fit spans a smaller one if it leaves no more than this share of the variance of its index unexplained.
+MAX_UNSPANNED_SHARE = 1e-8
 
 _CALIBRATION_NOTE = Note(
     "These p-values run low: they treat smoothing parameters and any first-stage residual as known, and errors as "
@@ -87,6 +91,9 @@ def anova(*results: Any) -> Table:
     if shrunk := _splines_that_shrank(fits, fits[largest]):
         note = f"These fits are not nested: {shrunk[0]} has fewer knots in the largest. Give it the same k= in each."
         notes += warn_of_cautions([Caution(note, brief="These fits are not nested.")])
+    elif missing := _columns_not_spanned(fits, fits[largest]):
+        note = f"These fits are not nested: the largest lacks {listing(missing)}. Add that to it, or compare the fits by aic."
+        notes += warn_of_cautions([Caution(note, brief="These fits are not nested.")])
     return Table("Analysis of deviance", [_deviance_section(frame)], frame, notes)
 
 
@@ -137,6 +144,22 @@ def _deviances(fits: Sequence[GAMFit]) -> Array:
         return np.array([-2 * fit.llf for fit in fits])
     deviances: Array = np.array([fit.mean_deviance for fit in fits]) * first.ssr / first.mean_deviance
     return deviances
+
+
+def _columns_not_spanned(fits: Sequence[GAMFit], largest: GAMFit) -> list[str]:
+    """Return the columns that a fit uses and the `largest` lacks, unless its terms span that fit all the same.
+
+    They may, as the dummies of states span those of regions.
+    """
+    for fit in fits:
+        if missing := fit.spec.inputs - largest.spec.inputs:
+            design, coef = fit.regression.design, fit.regression.fit.coef
+            index = design.fitted(fit.data, coef - design.offsets)
+            data = largest.data.assign({"<index>": index})
+            (unexplained,) = Projection(largest.regression.design, data).residuals("<index>")
+            if np.average(data.collect(unexplained) ** 2, weights=data.weights) > MAX_UNSPANNED_SHARE * index.var():
+                return sorted(missing)
+    return []
 
 
 def _splines_that_shrank(fits: Sequence[GAMFit], largest: GAMFit) -> list[str]:
