@@ -36,7 +36,7 @@ roy = ns.datasets.roy_example(50_000, seed=0)
 roy_fit = ns.MTE(roy.formula, roy.data).fit(method="two-step")
 rows = ["OLS", "TT", "TUT", "ATE", "sorting_gain", "selection_bias", "IV"]
 truth = ", ".join(f"{roy.effects[row]:.4f}" for row in rows)
-table = ns.summary_col({"Normal model": roy_fit.effects()[rows]}, wide=True, stars=False, footer=False, digits=4)
+table = ns.summary_col({"Normal model": roy_fit.effects()[rows]}, wide=True, stars=False, footer=False)
 paper.add_table(
     "2",
     table,
@@ -80,8 +80,7 @@ variants = {
 columns = {name: estimate_returns(fit) for name, fit in {"Baseline": res, **variants}.items()}
 extra_years = men.educ[men.college == 1].mean() - men.educ[men.college == 0].mean()
 per_year = [estimates / extra_years for estimates in columns["Baseline"][:-1]]
-labels = {res.test_linearity().null: "The MTE is flat (F)"}
-returns = ns.summary_col({"Per year": per_year, **columns}, labels=labels, stars=False)
+returns = ns.summary_col({"Per year": per_year, **columns}, stars=False)
 notes = (
     f"Per year is the baseline divided by {extra_years:.1f}, the gap in mean years of schooling. "
     "Policy III gives every mother one more year of schooling. "
@@ -110,22 +109,19 @@ removes it. Both move men into and out of college, so the weights are per person
 add_weights("7", res, caption, [], policy=policies, per="person")
 
 # The appendices.
-labelled = ns.MTE(formula, men.assign(**{label: men[column] for column, label in LABELS.items()}))
-paper.add_table("A-1", labelled.describe(list(LABELS.values())), "Sample statistics", wide=True)
+described = [column for column in LABELS if column != "college"]
+paper.add_table("A-1", model.describe(described, labels=LABELS), "Sample statistics")
 effects_on_choice = ns.summary_col({"College": res.first_stage.marginal_effects(dummy=True)}, labels=LABELS, wide=True)
 paper.add_table("B-1", effects_on_choice, "Average marginal effects in the probit")
 slopes = ns.summary_col({LABELS["lwage"]: res.equation("untreated")}, labels=LABELS, drop=["Intercept"], wide=True)
 paper.add_table("B-2", slopes, "Coefficients of the wage equation")
 
 tests = {LABELS[column]: res.test_index_sufficiency(column) for column in ["brkhme14", "motheduc", "fatheduc"]}
-sufficiency = ns.summary_col(
-    {"F statistic": list(tests.values())},
-    labels={test.null: f"No shift by {name.lower()}" for name, test in tests.items()},
-    stars=False,
-)
+labels = {test.name: variable for variable, test in tests.items()}
+sufficiency = ns.summary_col({"Index sufficiency": list(tests.values())}, labels=labels, stars=False, wide=True)
 notes = "The null hypothesis is that, given the propensity score, the variable does not shift wages."
 paper.add_table("B-3", sufficiency, "Tests of index sufficiency", notes)
-paper.add_table("B-4", res.test_monotonicity(), "Test of monotonicity", wide=True)
+paper.add_table("B-4", res.test_monotonicity(), "Test of monotonicity")
 
 figure, ax = plt.subplots()
 res.plot_propensity(ax)

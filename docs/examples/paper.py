@@ -23,12 +23,13 @@ LABELS = {
     "brkhme14": "Broken home at 14",
     "sibs": "Siblings",
     "tuit17": "Tuition at 17",
+    "college": "College",
 }
 
 # The settings let floats fill a page from the top, since there is little text between them.
 PREAMBLE = r"""\usepackage[margin=2cm]{geometry}
 \usepackage{booktabs,graphicx}
-\setlength{\columnsep}{7mm}\setlength{\abovecaptionskip}{3pt}\setlength{\belowcaptionskip}{4pt}
+\setlength{\columnsep}{7mm}\setlength{\abovecaptionskip}{3pt}
 \setcounter{topnumber}{9}\setcounter{dbltopnumber}{9}\setcounter{totalnumber}{9}
 \renewcommand{\topfraction}{.95}\renewcommand{\dbltopfraction}{.95}\renewcommand{\textfraction}{.05}
 \renewcommand{\floatpagefraction}{.7}\renewcommand{\dblfloatpagefraction}{.7}

@@ -51,29 +51,22 @@ first_stage = ns.summary_col(
 paper.add_table("2", first_stage, "The first-stage regression")
 paper.add_table("4", ns.anova(models), "Analysis of deviance for the nested models", wide=True)
 
-figure = res.plot()
+symbols = {"s(educ)": "$g(x)$", "s(age)": "$f(a)$", "cf(v)": r"$\lambda(v)$", "cf(v):educ": r"$\gamma(v)$"}
+figure = res.plot(labels=LABELS | {"v": RESIDUAL} | {term: ns.Latex(symbol) for term, symbol in symbols.items()})
 figure.set_size_inches(6.5, 4)
-panels = [(SCHOOLING, "$g(x)$"), ("Age", "$f(a)$"), (RESIDUAL, r"$\lambda(v)$"), (RESIDUAL, r"$\gamma(v)$")]
-for ax, (variable, function) in zip(figure.axes, panels, strict=True):
-    ax.set(xlabel=variable, ylabel=function)
 paper.add_figure("4", figure, "The estimated functions of Model 2", wide=True)
 
 figure, ax = plt.subplots()
 for name, fit in models.items():
-    fit.ate(years).plot(ax, label=name)
+    fit.ate(years).plot(ax, label=name, band=fit is res)
 ax.set(xlabel=SCHOOLING, ylabel=RETURN)
-paper.add_figure("5", figure, r"Average treatment effects in the three models: $\mathrm{ATE} = g(x + 1) - g(x)$")
+paper.add_figure("5", figure, r"The ATE, \mbox{$g(x + 1) - g(x)$}, in the three models, with the band of Model 2")
 
-columns = {
-    name: [fit.ate(years).rename({x: f"From {x} to {x + 1} years" for x in years}), fit.average_effect(step=1)]
-    for name, fit in models.items()
-}
-tests = {
-    "Exogeneity (F)": [None, models["Model 1"].test_endogeneity(), res.test_endogeneity()],
-    "No sorting (F)": [None, None, res.test_sorting()],
-    "Over-identification (F)": [None, models["Model 1"].test_overidentification(), res.test_overidentification()],
-}
-returns = ns.summary_col(columns, labels={"educ": "Average over the sample"}, footer=tests, wide=True, stars=False)
+columns = {name: [fit.ate(years), fit.average_effect(step=1)] for name, fit in models.items()}
+for name in ["Model 1", "Model 2"]:
+    columns[name] += [models[name].test_endogeneity(), models[name].test_overidentification()]
+columns["Model 2"].append(res.test_sorting())
+returns = ns.summary_col(columns, labels=LABELS, wide=True, stars=False)
 paper.add_table("5", returns, "Returns to one more year of schooling (ATE)", wide=True)
 
 figure, ax = plt.subplots()

@@ -49,6 +49,11 @@ class Worded(str):
 class Answer(str):
     """A word in a column of numbers, such as "Yes". It ends where their decimals end."""
 
+    @property
+    def tail(self) -> tuple[str, str]:
+        """Return no decimal part, and any closing bracket as the suffix, as for a `Number`."""
+        return "", ")" if self.endswith(")") else ""
+
 
 class Number(str):
     """A formatted number, with any brackets and stars. A column aligns such cells on their decimal points."""
@@ -87,9 +92,7 @@ class DecimalPadding(NamedTuple):
 
 def decimal_padding(cells: Sequence[str]) -> list[DecimalPadding | None]:
     """Return the padding that aligns the decimal points of a right-aligned column, with None for cells of text."""
-    tails = [
-        cell.tail if isinstance(cell, Number) else ("", "") if isinstance(cell, Answer) else None for cell in cells
-    ]
+    tails = [cell.tail if isinstance(cell, Number | Answer) else None for cell in cells]
     aligned = [tail for cell, tail in zip(cells, tails, strict=True) if tail and not isinstance(cell, Count)]
     longest_decimals = max((decimals for decimals, _ in aligned), key=len, default="")
     longest_suffix = max((tail[1] for tail in tails if tail), key=len, default="")

@@ -202,7 +202,7 @@ def _render_longtable(grid: Sequence[GridBlock], caption: str, fills_line: bool)
 def _column_spec(section: Section, fills_line: bool) -> str:
     """Return the column specification, such as "lrr", which aligns labels to the left and values to the right."""
     columns = "".join("l" if section.is_label(column) else "r" for column in range(section.width))
-    return rf"@{{\extracolsep{{\fill}}}}{columns}@{{}}" if fills_line else columns
+    return rf"@{{\extracolsep{{\fill}}}}{columns}@{{}}" if fills_line else f"@{{}}{columns}@{{}}"
 
 
 def _header_lines(section: Section) -> list[str]:
@@ -257,7 +257,7 @@ def _align_decimals(cells: list[str]) -> list[str]:
         if padding is None or padding.suffix == padding.placeholder:
             aligned.append(escape(cell))
             continue
-        digits = _number_to_math(cell.removesuffix(padding.suffix)) if isinstance(cell, Number) else escape(cell)
+        digits = (_number_to_math if isinstance(cell, Number) else escape)(cell.removesuffix(padding.suffix))
         suffix = rf"\rlap{{{_number_to_math(padding.suffix)}}}" if padding.suffix else ""
         aligned.append(digits + suffix + rf"\phantom{{{_number_to_math(padding.placeholder)}}}")
     return aligned

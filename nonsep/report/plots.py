@@ -239,7 +239,7 @@ def draw_band(ax: Axes, x: Array, lower: Any, upper: Any, style: Mapping[str, An
     style = style or line_style(ax, 0, {})
     fill = shade(ax, 0.26, style["color"])
     ax.fill_between(x, lower, upper, facecolor=fill, alpha=0.5, linewidth=0, zorder=1, label=_BAND)
-    edges = LineCollection([np.column_stack([x, y]) for y in (lower, upper)], zorder=1, label=_EDGES)
+    edges = LineCollection([np.column_stack([x, y]) for y in (lower, upper)], zorder=1.2, label=_EDGES)
     dashes = style["linestyle"] if style["linestyle"] not in ("", " ", "none", "None") else "-"
     edges.set(color=shade(ax, 0.6, style["color"]), linewidth=0.4 * setting("lines.linewidth"), linestyle=dashes)
     ax.add_collection(edges, autolim=False)

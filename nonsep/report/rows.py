@@ -116,7 +116,7 @@ class EstimateFormat:
         elif key in column.frame.index:
             cells = self._point_estimate_cells(column, key, shared)
         elif key in column.smooths:
-            cells = [Answer("Yes"), f"(edf {column.smooths[key]:.1f})"]
+            cells = [Answer("Yes"), Answer(f"(edf {column.smooths[key]:.1f})")]
         else:
             cells = ["", ""]
         return cells if self.stat else cells[:1]
@@ -124,7 +124,7 @@ class EstimateFormat:
     def test_cells(self, test: PrintedTest) -> list[str]:
         """Return two cells: a test's statistic with its stars, and its p-value in brackets."""
         statistic = self.plain_number(test.statistic) + significance_stars(test.pvalue, self.star_levels)
-        return [Number(statistic), Number(f"[{self._pvalue(test.pvalue)}]")]
+        return [Count(statistic), Count(f"[{self._pvalue(test.pvalue)}]")]
 
     def fact(self, value: float, usual_digits: int = USUAL_COMPARISON_DIGITS) -> Number:
         """Format a number in the footer, with commas between its thousands. By default a large one has fewer places."""

@@ -20,7 +20,7 @@ _SIGN_NAMES = (
     "ϕ phi ϖ varpi ϱ varrho ≤ leq ≥ geq ≠ neq ≈ approx ≃ simeq ≅ cong ≡ equiv ∼ sim ∝ propto « ll » gg ≪ ll ≫ gg "
     "∞ infty ∂ partial ∇ nabla ∑ sum ∏ prod ∫ int √ surd ∈ in ∉ notin ⊂ subset ⊆ subseteq ∩ cap ∪ cup ∅ emptyset "
     "∀ forall ∃ exists ∧ wedge ∨ vee ⊥ perp ∣ mid ∓ mp ⋅ cdot ∙ cdot ∗ ast ∘ circ ⊗ otimes ⇒ Rightarrow "
-    "⇐ Leftarrow ⇔ Leftrightarrow ↔ leftrightarrow ℓ ell ✓ surd"
+    "⇐ Leftarrow ⇔ Leftrightarrow ↔ leftrightarrow ℓ ell ✓ surd × times"
 )
 
 # Each of these characters is set in math mode as shown.

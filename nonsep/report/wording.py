@@ -114,7 +114,6 @@ class Wording:
 def _joined(pieces: Iterable[str], separator: str = "", gap: str = " ") -> str:
     """Join pieces of a label. If one is `Latex`, so is the result, and the others are escaped."""
     pieces = list(pieces)
-    between = f" {separator} " if separator else gap
     if any(isinstance(piece, Latex) for piece in pieces):
-        return Latex(between.join(map(escape, pieces)))
-    return between.join(pieces)
+        return Latex((f" {escape(separator)} " if separator else gap).join(map(escape, pieces)))
+    return (f" {separator} " if separator else gap).join(pieces)

@@ -136,7 +136,7 @@ def test_exports_hold_no_code_and_text_keeps_the_keys():
 
 def test_a_latex_label_stays_latex_inside_a_term():
     fit = ns.GAM("y ~ x:t_1", DATA.assign(t_1=DATA.t)).fit(checks=False)
-    assert r"$x_i$ × t\_1" in ns.summary_col([fit], labels={"x": ns.Latex("$x_i$")}).as_latex()
+    assert r"$x_i$ $\times$ t\_1" in ns.summary_col([fit], labels={"x": ns.Latex("$x_i$")}).as_latex()
 
 
 def test_rows_that_would_read_alike_keep_their_keys():
@@ -231,7 +231,7 @@ def test_an_overview_takes_labels(roy):
     assert [(ax.get_xlabel(), ax.get_ylabel()) for ax in figure.axes] == [
         ("Years", "Years (spline)"),
         ("Residual", r"$\lambda$"),
-        ("Residual", r"$\lambda$ × Years"),
+        ("Residual", r"$\lambda$ $\times$ Years"),
     ]
     (ax,) = ns.GAM("y ~ x + g", DATA).fit(checks=False).plot(labels={"x": "Age"}).axes
     assert {text.get_text() for text in ax.get_yticklabels()} == {"Intercept", "Age", "g = b", "g = c"}

@@ -43,8 +43,8 @@ def describe_columns(
         for label, x in _numeric_columns(name, column)
     }
     frame = pd.DataFrame(rows, pd.MultiIndex.from_product([list(arms), ["mean", "sd"]])).T
-    # A mean and a standard deviation are printed as finely as an estimate whose error is a tenth of the latter.
-    scales = [max((sd / 10 for sd in row[1::2] if sd > 0), default=np.nan) for row in rows.values()]
+    # A mean and a standard deviation are printed as finely as an estimate with that standard error.
+    scales = [max((sd for sd in row[1::2] if sd > 0), default=np.nan) for row in rows.values()]
     body = [
         [name, *(format_to_precision(x, scale, 3, shared) for x in row)]
         for (name, row), scale, shared in zip(rows.items(), scales, shared_digits(scales, 3), strict=True)
