@@ -14,6 +14,7 @@ from nonsep._typing import Array
 from nonsep.data.columns import distinct_of_sorted
 from nonsep.errors import DataError, FormulaError, Note, check_choice, check_integer
 from nonsep.formula.expressions import MAX_BASIS_SIZE
+from nonsep.formula.terms import ParsedTerm
 from nonsep.splines.bases import Basis, cubic_regression, natural_splines, p_spline, polynomial, quantile_knots
 from nonsep.splines.piecewise import Piecewise
 from nonsep.thresholds import BASIS_SIZE_TO_STOP_GROWING, BASIS_SIZE_TO_STOP_TESTING, MAX_DISCRETE_VALUES
@@ -53,6 +54,8 @@ class SmoothOptions:
         The smoothing parameter. It is None if the data choose it, and 0 for ``fx=True``.
     degree
         The degree of an unpenalized polynomial that takes the place of the spline.
+    steps
+        Whether the spline has a penalized step between each two values of its variable.
     margin_sizes
         The k of each variable of a tensor product, if the formula lists them.
     grown_size
@@ -66,6 +69,7 @@ class SmoothOptions:
     degree: int | None = None
     margin_sizes: tuple[int, ...] = ()
     grown_size: int | None = None
+    steps: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +147,34 @@ def read_smooth_options(label: str, given: Mapping[str, Any]) -> SmoothOptions:
         implied_k = len(knots) + _functions_beyond_knots(bs)
         if k not in (None, implied_k):
             raise FormulaError(f"{label} has {len(knots)} knots, which make k={implied_k}. Leave k out.")
-    return SmoothOptions(k, bs, knots, _read_smoothing_parameter(label, given.get("sp"), given.get("fx", False)))
+    sp = _read_smoothing_parameter(label, given.get("sp"), given.get("fx", False))
+    return SmoothOptions(k, bs, knots, sp, steps=_read_steps(label, given.get("steps", False), sp))
+
+
+def _read_steps(label: str, steps: Any, sp: float | None) -> bool:
+    """Validate ``steps``, which cannot go with a fixed smoothing parameter `sp`."""
+    if not isinstance(steps, bool | np.bool_):
+        raise FormulaError(f"steps in {label} must be True or False, not {steps!r}.")
+    if steps and sp is not None:
+        raise FormulaError(
+            f"steps=True in {label} has two penalties that the data choose, so it takes neither sp nor fx=True. For a "
+            "free level at each value, use C()."
+        )
+    return bool(steps)
+
+
+def check_steps(term: ParsedTerm, options: SmoothOptions, has_fixed_size: bool) -> None:
+    """Refuse ``steps=True`` in a product, or in an equation whose splines are unpenalized and of a fixed size."""
+    if options.steps and term.factors:
+        raise FormulaError(
+            f"{term.label}: steps=True cannot go with by= or a product. Give the steps to the smooth alone, or fit "
+            "each group by itself."
+        )
+    if options.steps and has_fixed_size:
+        raise FormulaError(
+            f"{term.label}: steps=True needs a penalty, and this model fits the term without one. For a free level at "
+            "each value use C(), or use GAM or ControlFunction."
+        )
 
 
 def _functions_beyond_knots(bs: str) -> int:
@@ -188,6 +219,8 @@ def make_basis(label: str, name: str, options: SmoothOptions, distinct: Array) -
     """
     if options.degree:
         return polynomial(options.degree), []
+    if options.steps:
+        return _basis_with_steps(label, name, options, distinct)
     is_p_spline = options.bs == "ps"
     if len(distinct) < (4 if is_p_spline else 3):
         linear = f"cf({name}, degree=1)" if label.startswith("cf") else name
@@ -219,6 +252,22 @@ def make_basis(label: str, name: str, options: SmoothOptions, distinct: Array) -
     return basis.with_tails(distinct) if has_tails else basis, notes
 
 
+def _basis_with_steps(label: str, name: str, options: SmoothOptions, distinct: Array) -> tuple[Basis, list[str]]:
+    """Build the basis of ``s(x, steps=True)``, with a note on its steps. The arguments are those of `make_basis`."""
+    if len(distinct) > MAX_DISCRETE_VALUES:
+        raise DataError(
+            f"{label}: steps=True is for a variable with at most {MAX_DISCRETE_VALUES} values, and {name} has more. "
+            f"For a jump at a known value c, add I({name} >= c)."
+        )
+    # Two-stage least squares takes the penalties away, and the steps then leave the curve free at each value.
+    if options.sp == 0:
+        basis, _ = make_basis(label, name, SmoothOptions(len(distinct), sp=0.0), distinct)
+        return basis, [f"{label} is unpenalized here, so steps=True gives each value of {name} a free level."]
+    spline, notes = make_basis(label, name, replace(options, steps=False), distinct)
+    note = f"{label} has a penalized step between each two of the {len(distinct)} values of {name}."
+    return spline.with_steps(distinct), [*notes, note]
+
+
 def _place_knots(options: SmoothOptions, size: int, distinct: Array) -> Array:
     """Return the knots of a basis of `size` functions, at quantiles of the distinct values or evenly spaced."""
     n_knots = size - _functions_beyond_knots(options.bs)
@@ -232,9 +281,9 @@ def _place_knots(options: SmoothOptions, size: int, distinct: Array) -> Array:
 def larger_basis(options: SmoothOptions, basis: Basis, distinct: Array) -> LargerBasis | None:
     """Return the basis to test this one against: one twice the size, or with a knot at each of a few distinct values.
 
-    The result is None for a polynomial, for knots that the user listed, and for a basis that can be no larger.
+    The result is None for a polynomial, for steps, for listed knots, and for a basis that can be no larger.
     """
-    if options.degree or not isinstance(options.knots, str):
+    if options.degree or options.steps or not isinstance(options.knots, str):
         return None
     if basis.size >= min(len(distinct), BASIS_SIZE_TO_STOP_TESTING):
         return None

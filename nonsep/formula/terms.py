@@ -42,7 +42,7 @@ _OPERATORS = {"+", "-", "*", "/", ":", "**", "^", "%in%"}
 
 # These are the options that each kind of smooth accepts.
 _SMOOTH_OPTIONS = {
-    "s": ("k", "bs", "knots", "sp", "fx", "by"),
+    "s": ("k", "bs", "knots", "sp", "fx", "by", "steps"),
     "cf": ("k", "bs", "knots", "sp", "fx", "by", "degree"),
     **dict.fromkeys(TENSOR_FUNCTIONS, ("k", "fx", "by")),
 }

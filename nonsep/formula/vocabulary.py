@@ -31,6 +31,7 @@ from nonsep.formula.smooths import (
     DEFAULT_MARGIN_SIZE,
     MAX_TENSOR_SIZE,
     SmoothOptions,
+    check_steps,
     distinct_values,
     larger_basis,
     make_basis,
@@ -270,6 +271,7 @@ class Vocabulary:
             if not term.smooth:
                 continue
             options = replace(self.options[term.smooth], grown_size=(sizes or {}).get(term.smooth))
+            check_steps(term, options, has_fixed_size=bool(regression_spline_size))
             if regression_spline_size:
                 options = replace(options, k=options.k or regression_spline_size, sp=0.0)
             residual = (residuals or {}).get(term.smooth.argument) if term.is_control else None

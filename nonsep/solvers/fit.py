@@ -300,8 +300,14 @@ class PenalizedFit:
         return kept.matrix if terms is None else kept.matrix[:, np.isin(kept.owner, list(terms))]
 
     def term_directions(self, index: int) -> Array:
-        """Return a term's directions in the undersmoothed estimate, as columns with the smoothest first."""
+        """Return a term's directions in the undersmoothed estimate, as columns with the smoothest first.
+
+        Where those are collinear by design, as with steps, the result has one direction for each component instead.
+        """
         workings = (self.unrestricted or self).workings
+        if (components := workings.space.components.get(index)) is not None:
+            has_line = index in workings.free.directions.owner
+            return np.linalg.pinv(components if has_line else components[1:])
         groups = (workings.free.directions, workings.space.wiggly, workings.space.tails)
         return np.hstack([group[group.owner == index].matrix for group in groups])
 

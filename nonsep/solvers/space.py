@@ -56,6 +56,8 @@ class Space:
         The index of each smoothing parameter's term.
     fixed
         Each log λ that the formula gives, and NaN for each that is to be chosen.
+    components
+        For each term whose directions are collinear by design, the rows that map coefficients to its components.
     """
 
     free: Directions
@@ -64,6 +66,7 @@ class Space:
     penalties: Array
     penalty_owner: Array
     fixed: Array
+    components: Mapping[int, Array]
 
     @classmethod
     def of(cls, design: Design, centres: Mapping[int, Array], subspaces: Mapping[int, Array]) -> Space:
@@ -80,6 +83,7 @@ class Space:
         tails: _TermColumns = []
         penalties: _TermColumns = []
         fixed: list[float] = []
+        components = {}
         for index, term in enumerate(design.terms):
             smooth = term.smooth
             if not smooth:
@@ -97,6 +101,8 @@ class Space:
             wiggly.append((index, centring @ basis.wiggly))
             if basis.tails:
                 tails.append((index, centring @ basis.tails.directions))
+            if basis.components is not None:
+                components[index] = _embed(design, [(index, basis.components.T)]).matrix.T
             weights = np.ones((basis.wiggly.shape[1], 1)) if basis.penalties is None else basis.penalties
             penalties.append((index, weights))
             fixed += [np.nan if smooth.sp is None else np.log(smooth.sp)] * weights.shape[1]
@@ -109,6 +115,7 @@ class Space:
             _side_by_side(penalties, penalized_rows, len(wiggly_directions)),
             _owners(penalties),
             np.array(fixed),
+            components,
         )
 
     def recentred(self, design: Design, centres: Mapping[int, Array]) -> Space:
@@ -127,7 +134,7 @@ class Space:
         """Return the space with a linear map applied to all its directions, and with the same penalties."""
         groups = (self.free, self.wiggly, self.tails)
         free, wiggly, tails = (Directions(transform(group.matrix), group.owner) for group in groups)
-        return Space(free, wiggly, tails, self.penalties, self.penalty_owner, self.fixed)
+        return Space(free, wiggly, tails, self.penalties, self.penalty_owner, self.fixed, self.components)
 
     def by_penalty(self, by_term: Mapping[int, float]) -> Array | None:
         """Repeat each term's value for each of its smoothing parameters. Return None if `by_term` is empty."""

@@ -12,8 +12,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import BSpline
+from scipy.linalg import block_diag
 
 from nonsep._typing import Array
+from nonsep.errors import FormulaError
 from nonsep.splines.piecewise import Piecewise
 from nonsep.thresholds import MAX_VALUES_FOR_PENALTY_SCALE, MIN_VALUES_FOR_TAIL_KNOTS
 
@@ -47,7 +49,7 @@ class Basis:
     Attributes
     ----------
     kind
-        The type of basis, such as "cr", "ps", "polynomial" or "tensor".
+        The type of basis, such as "cr", "ps", "steps", "polynomial" or "tensor".
     functions
         The basis functions. For a tensor product, these are only the first margin's.
     unit
@@ -61,6 +63,9 @@ class Basis:
     penalties
         For a basis with several smoothing parameters, the weight that each puts on each squared coefficient, in the
         shape (wiggly directions, parameters). They may overlap, as the margins of a tensor product do.
+    components
+        For a basis whose functions are collinear in the data, the rows that map its coefficients to components that are
+        not. The straight line comes first, and then the others, smoothest first.
     """
 
     kind: str
@@ -70,6 +75,7 @@ class Basis:
     wiggly: Array
     tails: TailRefinement | None = None
     penalties: Array | None = None
+    components: Array | None = None
 
     @property
     def width(self) -> int:
@@ -106,6 +112,25 @@ class Basis:
         tails = TailRefinement(self.knots, embedding, fine.wiggly @ new)
         return replace(fine, free=embedding @ self.free, wiggly=wiggly, tails=tails)
 
+    def with_steps(self, distinct: Array) -> Basis:
+        """Add a step between each two of a variable's sorted `distinct` values, with a ridge penalty of their own.
+
+        At those values the steps span the spline, so only the two penalties divide a curve between them.
+        """
+        steps = Piecewise.steps(distinct)
+        functions = self.functions.beside(steps)
+        through_values = cubic_regression(distinct)
+        curves = np.c_[through_values.free, through_values.wiggly, through_values.unit]
+        return Basis(
+            "steps",
+            functions,
+            unit=np.pad(self.unit, (0, steps.width)),
+            free=np.pad(self.free, ((0, steps.width), (0, 0))),
+            wiggly=block_diag(self.wiggly, np.eye(steps.width)),
+            penalties=block_diag(np.ones((self.wiggly.shape[1], 1)), np.ones((steps.width, 1))),
+            components=np.linalg.solve(curves / np.linalg.norm(curves, axis=0), functions(distinct).T)[:-1],
+        )
+
     def scaled_like_mgcv(self, distinct: Array) -> Basis:
         """Rescale the penalty so that a smoothing parameter means what it does in mgcv, in any units.
 
@@ -122,6 +147,8 @@ class Basis:
         A series fit uses these. The smaller basis has an evenly spaced subset of the knots, or is a polynomial if
         `size` is too small for a spline. The result has the shape (width, size - 1).
         """
+        if self.kind == "steps":
+            raise FormulaError("steps=True needs a penalty, and method='series' has none. Use 'gcv' or 'reml'.")
         if size == 2:
             return self.free
         knots = self.knots

@@ -99,6 +99,12 @@ class Piecewise:
         slopes[1:-1] = np.diff(identity, axis=0) / np.diff(grid)[:, None]
         return cls(grid, np.stack([np.vstack([identity[0], identity]), slopes]))
 
+    @classmethod
+    def steps(cls, grid: Array) -> Piecewise:
+        """Build a function for each interval of `grid`, which rises from zero to one across it in a straight line."""
+        hats = cls.hats(grid)
+        return cls(grid, hats.coef @ np.tri(len(grid))[:, 1:])
+
     @property
     def width(self) -> int:
         """Return the number of functions."""
@@ -119,6 +125,11 @@ class Piecewise:
     def is_continuous(self) -> bool:
         """Return whether every function is continuous at every breakpoint."""
         return bool(self._continuity[0].all())
+
+    @property
+    def has_corners(self) -> bool:
+        """Return whether the slope of some function jumps at a breakpoint."""
+        return not self._continuity[1:2].all()
 
     # These members derive other functions.
 
@@ -145,6 +156,15 @@ class Piecewise:
         old_piece = np.append(0, self.breaks.searchsorted(breaks, "right"))
         distances = np.append(breaks[0], breaks) - self._origins[old_piece]
         return Piecewise(breaks, _move_origins(self.coef[:, old_piece], distances))
+
+    def beside(self, other: Piecewise) -> Piecewise:
+        """Return these functions followed by some others, on the breakpoints of both."""
+        breaks = np.union1d(self.breaks, other.breaks)
+        degree = max(self.degree, other.degree)
+        parts = [
+            np.pad(part.refined(breaks).coef, ((0, degree - part.degree), (0, 0), (0, 0))) for part in (self, other)
+        ]
+        return Piecewise(breaks, np.concatenate(parts, axis=2))
 
     def minus(self, constants: Array) -> Piecewise:
         """Return the functions with one of the `constants` subtracted from each."""

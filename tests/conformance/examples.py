@@ -38,10 +38,19 @@ def large_sample():
     return pd.DataFrame({"t": t, "y": 0.1 * t**2 + 0.0234 * np.sin(9 * t) + noise})
 
 
+@cache
+def stepped_sample():
+    """The regressor takes nine values, and the outcome jumps at one of them."""
+    data = sample()
+    t = (2 * data["t"]).round().clip(-4, 4) / 2
+    return data.assign(t=t, y=data["y"] + t**2 / 2 + 1.5 * (t > 0))
+
+
 VARIANTS = {
     "GAM": {
         "reml": Variant(GAM, {"method": "reml", "smoothing": "rows"}, WEIGHTED),
         "series": Variant(GAM, {"method": "series"}),
+        "steps": Variant("y ~ s(t, steps=True) + {x}", data=stepped_sample),
         "unpenalized": Variant("y ~ s(t, k=5, fx=True) + {x}", {"cov_type": "nonrobust"}),
         "fe": Variant("y ~ t + x + fe(firm) + fe(g)", options=CLUSTERED, thorough=True),
         "HC3": Variant("y ~ t + x + fe(g)", {"cov_type": "HC3"}),
@@ -61,6 +70,12 @@ VARIANTS = {
         ),
         "series": Variant(
             "y ~ s(t) + {x} + cf(v) | t ~ z", {"method": "series", "variation": "instruments"}, rough=UNCENTRED
+        ),
+        "steps": Variant(
+            "y ~ s(t, steps=True) + {x} + cf(v, degree=1) + cf(v, degree=1):t | t ~ z",
+            {"method": "reml", "smoothing": "rows"},
+            WEIGHTED,
+            data=stepped_sample,
         ),
         "polynomial": Variant("y ~ t + {x} + cf(v, degree=2) + cf(v, degree=1):t | t ~ z + z2"),
         "poisson": Variant("count ~ t + {x} + cf(v, degree=1) | t ~ z + z2", options={"family": "poisson"}),

@@ -133,13 +133,21 @@ KNOWN_FAILURES = [
         "The density of the scores is smoothed otherwise under weights than on repeated rows.",
     ),
     Failure(
-        ["GAM: default", "GAM: poisson", "ControlFunction: default", "MTE: default", "MTE: loo", "MTE: varying"],
+        [
+            "GAM: default",
+            "GAM: poisson",
+            "GAM: steps",
+            "ControlFunction: default",
+            "MTE: default",
+            "MTE: loo",
+            "MTE: varying",
+        ],
         [REPEATED, AS_MANY],
         SECOND_STAGE,
         "The choice of smoothing counts rows, and treats a weight otherwise than copies of a row in one cluster.",
     ),
     Failure(
-        ["GAM: reml", "ControlFunction: reml, scaled"],
+        ["GAM: reml", "ControlFunction: reml, scaled", "ControlFunction: steps"],
         [REPEATED],
         SECOND_STAGE,
         "The choice of smoothing depends on the number of rows.",

@@ -383,7 +383,7 @@ def _exact_derivative(term: TermSpec, name: str) -> Term | None:
         return None
     if isinstance(part, VariablePart):
         return Term("", tuple(other.factor for other in term.parts if other is not part))
-    if part.functions.degree != 3:
+    if part.functions.degree != 3 or part.functions.has_corners:
         return None
     return Term("", tuple(part.factor.derivative if other is part else other.factor for other in term.parts))
 

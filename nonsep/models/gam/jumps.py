@@ -105,9 +105,10 @@ class Jumps:
 def _with_steps_for_spline(term: TermSpec, data: Dataset) -> TermSpec | None:
     """Return a smooth term with centred step functions in place of its spline.
 
-    The result is None for a control function, a tensor product, or a smooth of a regressor with many values.
+    The result is None for a control function, a tensor product, a smooth that has steps already, or a smooth of a
+    regressor with many values.
     """
-    if term.source.is_control or len(term.margins) > 1:
+    if term.source.is_control or len(term.margins) > 1 or (term.smooth and term.smooth.basis.kind == "steps"):
         return None
     variable = term.basis.factor.variable
     values = distinct_if_few(data.preview.collect(variable))
@@ -117,8 +118,7 @@ def _with_steps_for_spline(term: TermSpec, data: Dataset) -> TermSpec | None:
     def weight_by_value(block: Block) -> Array:
         return np.bincount(np.searchsorted(values, block[variable]), block.weights, len(values))
 
-    hats = Piecewise.hats(values)
-    steps = Piecewise(hats.breaks, hats.coef @ np.tri(len(values))[:, 1:])
+    steps = Piecewise.steps(values)
     shares = data.sum(weight_by_value) / data.total_weight
     part = replace(term.basis, functions=steps.minus(steps(values) @ shares), is_small_integer_range=False)
     return replace(term, parts=(part, *term.parts[1:]), smooth=None)
