@@ -14,7 +14,7 @@ from scipy import sparse, special
 from scipy.linalg import eigh
 
 from nonsep._typing import Array
-from nonsep.data.block import TREATED
+from nonsep.data.block import TREATED, Block
 from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.models.mte.fit import MTEFit
 from nonsep.models.mte.layout import GAIN, clipped_score
@@ -75,7 +75,7 @@ def _off_the_curve(fit: MTEFit, examiners: Array, cells: Array, examiner_of_cell
     only follow it. The curve is then cut to a polynomial, whose curvature is allowed for as well.
     """
     data, layout, coef = fit.data, fit.layout, fit.parameters.outcome.coef
-    curves, curve_coef = layout.curves, layout.curve_coef(coef, GAIN)
+    curve = layout.curve(coef, GAIN)
     outcome = fit.observed - fit.treated * layout.covariates.fitted(data, layout.beta(coef, GAIN))
     # A leave-out instrument falls as a case's own treatment rises. Its mean for the examiner does not single that out.
     for instrument in fit.sampling.instruments:
@@ -86,16 +86,25 @@ def _off_the_curve(fit: MTEFit, examiners: Array, cells: Array, examiner_of_cell
     noise = np.sqrt(np.mean(score * (1 - score)) * (examiners.max() + 1) / fit.n)
     degree = max(int(score.std() / noise), 2)
     if degree > MAX_POLYNOMIAL_DEGREE:
-        slope = curves.functions.curve(curve_coef, score)
-        return np.asarray(outcome - curves.integral.curve(curve_coef, score) - slope * (fit.treated - score))
+
+        def tangent(block: Block) -> Array:
+            at = block[clipped_score]
+            return np.asarray(curve.integral(block, at) + curve.height(block, at) * (block[TREATED] - at))
+
+        return np.asarray(outcome - data.collect(tangent))
+
     fitted_on = fit.score[fit.estimator.stage.window.contains(fit.score)]
     points = np.quantile(fitted_on, (np.arange(CURVE_POINTS) + 0.5) / CURVE_POINTS)
-    curve, _ = Polynomial.fit(points, curves.integral.curve(curve_coef, points), degree, full=True)
     score = np.clip(score, fitted_on.min(), fitted_on.max())  # Beyond any trimming, the curve goes on as a quadratic.
     gap = fit.treated - score
     mean_gap, squared_gap = _in_other_cells(data.weights, gap, cells, examiner_of_cell)
-    bend = curve.deriv(2)(score) * (gap * mean_gap - squared_gap / 2)
-    return np.asarray(outcome - curve(score) - curve.deriv()(score) * gap - bend)
+    by_derivative: tuple[Array, ...] = (np.ones(fit.n), gap, gap * mean_gap - squared_gap / 2)
+    for part, by_copy in zip(curve.parts, curve.coef_by_part, strict=True):
+        multipliers = data.collect(part.modifier) if part.modifier else np.ones(1)
+        for multiplier, copy in zip(multipliers, by_copy, strict=True):
+            cut, _ = Polynomial.fit(points, part.curves.integral.curve(copy, points), degree, full=True)
+            outcome -= multiplier * sum(cut.deriv(order)(score) * factor for order, factor in enumerate(by_derivative))
+    return np.asarray(outcome)
 
 
 def _in_other_cells(weights: Array, values: Array, cells: Array, examiner_of_cell: Array) -> tuple[Array, Array]:

@@ -94,6 +94,23 @@ def test_the_residual_of_a_quadratic_curve_has_no_bias_from_noisy_scores():
     assert_allclose(np.bincount(judge, residuals), np.bincount(judge, data.y) - curve, atol=1e-8)
 
 
+@pytest.mark.parametrize("each", [30, 900])
+def test_a_curve_that_varies_with_a_covariate_is_each_persons_own(each):
+    """Each group has its own judges and a curve of its own, so that pooling the curves would not fit."""
+    data = pd.concat([cases(k, 10, each, slope).assign(kind=k) for k, slope in enumerate((6, -6))], ignore_index=True)
+    data["judge"] += 10 * data.kind
+    model = ns.MTE("y ~ kind | d ~ C(judge)", data)
+    res = model.fit(checks=False, method="polynomial", degree=1, varying="kind")
+    at_zero, at_one = res.mte([0.0, 1.0], at={"kind": [0, 1]}).params.to_numpy().reshape(2, 2)[data.kind].T
+    judge = data.judge.to_numpy()
+    share, count = (data.d.groupby(judge).transform(how) for how in ("mean", "size"))
+    squared = (share**2 * count - share) / (count - 1) if each == 30 else share**2
+    expected = data.y - at_zero * share - (at_one - at_zero) / 2 * squared
+    residuals = _off_the_curve(res._fit, judge, np.arange(len(data)), judge)
+    assert_allclose(np.bincount(judge, residuals), np.bincount(judge, expected), atol=1e-3)
+    assert examiner_fit_test(res._fit).pvalue > CHECK_LEVEL
+
+
 @settings(max_examples=3, deadline=None, derandomize=True)
 @given(seeds)
 def test_it_ignores_order_labels_and_units(seed):
