@@ -92,7 +92,7 @@ def anova(*results: Any) -> Table:
         note = f"These fits are not nested: {shrunk[0]} has fewer knots in the largest. Give it the same k= in each."
         notes += warn_of_cautions([Caution(note, brief="These fits are not nested.")])
     elif missing := _columns_not_spanned(fits, fits[largest]):
-        note = f"These fits are not nested: the largest lacks {listing(missing)}. Add that to it, or compare the fits by aic."
+        note = f"These fits are not nested: the largest lacks {listing(missing)}. Add that to it."
         notes += warn_of_cautions([Caution(note, brief="These fits are not nested.")])
     return Table("Analysis of deviance", [_deviance_section(frame)], frame, notes)
 
