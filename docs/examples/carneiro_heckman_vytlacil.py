@@ -67,7 +67,7 @@ def estimate_returns(fit: ns.MTEResults) -> list[ns.Estimates | ns.HypothesisTes
     return [
         effects[["OLS", "TT", "ATE", "sorting_gain", "selection_bias", "IV"]],
         fit.prte(policies["Policy III"]).rename({"PRTE": "Policy III"}),
-        effects["MPRTE"].rename({"MPRTE": "Marginal person"}),
+        fit.mprte("motheduc").rename({"MPRTE": "Marginal person"}),
         fit.test_linearity(),
     ]
 
