@@ -107,6 +107,14 @@ def test_estimates_that_are_equal_by_construction_pass():
     assert_allclose([*result.implied, result.pvalue], [*result.actual, 1], atol=1e-6)
 
 
+def test_a_gap_that_is_zero_in_every_sample_has_no_error():
+    """All the control functions count in ŷ here, so the first stage's error in them must cancel."""
+    formula = "y ~ x + w + cf(v, degree=1) + cf(v, degree=1):I(x**2) | x ~ z"
+    gap = _InstrumentedGap.from_fit(ns.ControlFunction(formula, sample()).fit(checks=False, cov_type="HC0")._fit)
+    assert gap.is_implied.all()
+    assert_allclose([gap.value.item(), gap.cov().item() / gap.gram.item()], 0, atol=1e-6)
+
+
 def test_it_does_not_apply_to_families_known_controls_or_2sls():
     data = sample()
     assert compared("d ~ s(x2) + cf(v) | x2 ~ z2", data, family="probit") is None
