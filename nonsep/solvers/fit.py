@@ -317,8 +317,7 @@ class PenalizedFit:
 
         Redundant directions are included, unless it is absorbed fixed effects that span them.
         """
-        space = (self.unrestricted or self).workings.space
-        directions = space.free + space.wiggly
+        directions = (self.unrestricted or self).workings.space.spanning
         effects = self.moments.effects
         if not effects:
             return directions

@@ -90,6 +90,10 @@ class Space:
                 continue
             basis = smooth.basis
             centring = np.eye(term.width) - np.outer(basis.unit, centres[index])
+            if smooth.sp == 0 and basis.kind == "steps" and basis.penalties is not None:
+                # The steps span the spline, and are far from collinear.
+                free.append((index, centring @ basis.wiggly[:, basis.penalties[:, -1] > 0]))
+                continue
             if smooth.keeps_constant:
                 free.append((index, basis.unit[:, None]))
             free.append((index, centring @ subspaces.get(index, basis.free)))
@@ -117,6 +121,18 @@ class Space:
             np.array(fixed),
             components,
         )
+
+    @property
+    def spanning(self) -> Directions:
+        """Return the free and wiggly directions, but of a spline with steps only the steps, which span the rest.
+
+        With them all, rounding could make a redundant direction pass for an independent one.
+        """
+        directions = self.free + self.wiggly
+        for index in self.components:
+            steps_penalty = self.penalties[:, self.penalty_owner == index][:, -1]
+            directions = directions[directions.owner != index] + self.wiggly[steps_penalty > 0]
+        return directions
 
     def recentred(self, design: Design, centres: Mapping[int, Array]) -> Space:
         """Return the space with some smooths centred at other means, by term. They must have no constant direction."""

@@ -135,6 +135,18 @@ def test_without_a_penalty_each_value_has_its_own_level():
     assert "unpenalized here" in str(stepped.summary())
 
 
+def test_a_stepped_instrument_is_as_strong_as_its_dummies():
+    fits = (
+        ns.ControlFunction(f"y ~ t + cf(v) | t ~ {term} + z", frame()).fit() for term in ("s(k, steps=True)", "C(k)")
+    )
+    assert_allclose(*(results.first_stage.diagnostics[["f_stat", "instruments"]] for results in fits))
+
+
+def test_a_check_of_another_basis_frees_each_value():
+    fits = (ns.GAM(f"y ~ s(t) + {term}", frame()).fit() for term in ("s(k, steps=True)", "C(k)"))
+    assert_allclose(*(results.check_basis()["pvalue"]["s(t)"] for results in fits), rtol=0.05)
+
+
 @pytest.mark.parametrize(
     ("model", "formula", "options", "message"),
     [
