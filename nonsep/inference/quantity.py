@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from nonsep._typing import Array
-from nonsep.errors import Caution, DataError, Legend, NonsepError, Note, check_between, check_choice
+from nonsep.errors import Caution, DataError, Legend, NonsepError, check_between, check_choice
 from nonsep.inference.bands import critical_value, normal_t, simulated_t, two_sided_pvalue, uniform_inference
 from nonsep.inference.equations import SampleMeans
 from nonsep.inference.uncertainty import (
@@ -29,6 +29,7 @@ from nonsep.inference.uncertainty import (
 from nonsep.report.cells import Section, format_percent
 from nonsep.report.column import ModelColumn, Provenance
 from nonsep.report.frames import format_label, frame_section
+from nonsep.report.notes import ErrorNote, inclusion
 
 Interval = Literal["posterior", "undersmoothed", "conventional"]
 
@@ -256,8 +257,11 @@ class Quantity:
 
         `errors` and `intervals` are the words that the sentence uses for those things.
         """
-        brief = f"{errors} allow for smoothing bias." if kind is IntervalKind.POSTERIOR else None
-        return [Note(kind.value.format(errors=errors, intervals=intervals), brief=brief)] if self.is_smoothed else []
+        note = kind.value.format(errors=errors, intervals=intervals)
+        if kind is IntervalKind.POSTERIOR:
+            brief = "allow for smoothing bias"
+            note = ErrorNote.saying(f"{brief} and the choice of smoothing", subject=errors, text=note, brief=brief)
+        return [note] if self.is_smoothed else []
 
     def comparison_column(self, alpha: float, kind: IntervalKind, errors: str = "Standard errors") -> ModelColumn:
         """Return these estimates as a column of `summary_col`, with only the notes that a comparison needs.
@@ -328,7 +332,7 @@ def combined(
         max(quantities, key=lambda quantity: len(quantity.index)).presentation,
         name=name,
         title="",
-        notes=_combined_notes(quantities, uncertainty, provenance),
+        notes=_combined_notes(quantities, uncertainty, provenance, len(index)),
         provenance=provenance,
         details=None,
         flagged=None,
@@ -350,14 +354,20 @@ def _sum_of_uncertainties(terms: Sequence[Uncertainty], has_several_samples: boo
 
 
 def _combined_notes(
-    quantities: Sequence[Quantity], uncertainty: Uncertainty, provenance: Provenance
+    quantities: Sequence[Quantity], uncertainty: Uncertainty, provenance: Provenance, n_rows: int
 ) -> tuple[str, ...]:
-    """Return the notes that all the quantities share, the legends and warnings of any, and notes on the new errors."""
+    """Return the notes that all the quantities share, the legends and warnings of any, and notes on the new errors.
+
+    `n_rows` is the length of the result. If it has every row of every quantity, each keeps its own kind of errors.
+    """
     each = [quantity.presentation.notes for quantity in quantities]
     shared = set.intersection(*map(set, each)) - {REPAIRED_COVARIANCE_NOTE}
     notes = [note for part in each for note in part if isinstance(note, Legend | Caution) or note in shared]
-    if isinstance(uncertainty, Independent):
-        notes.append(f"Standard errors are {provenance.error_description}.")
+    is_stack = n_rows == sum(len(quantity.index) for quantity in quantities)
+    is_lost = any(isinstance(note, ErrorNote) and note not in shared for part in each for note in part)
+    if isinstance(uncertainty, Independent) or (is_lost and not is_stack):
+        notes = [note for note in notes if not isinstance(note, ErrorNote)]
+        notes.append(ErrorNote.saying(f"are {provenance.error_description}", *inclusion(provenance.included_stages)))
     if any(isinstance(part, Linearized) and part.repair for part in parts_of(uncertainty)):
         notes.append(REPAIRED_COVARIANCE_NOTE)
     return tuple(dict.fromkeys(notes))
@@ -371,7 +381,11 @@ def _combined_provenance(quantities: Sequence[Quantity], uncertainty: Uncertaint
     else:
         on_every_sample = [q for q in quantities if len(parts_of(q.uncertainty)) == len(parts_of(uncertainty))]
         provenance = _with_common_footer([q.presentation.provenance for q in on_every_sample])
-    return replace(provenance, warnings=tuple(dict.fromkeys(note for part in provenances for note in part.warnings)))
+    warnings = tuple(dict.fromkeys(note for part in provenances for note in part.warnings))
+    stages = tuple(dict.fromkeys(stage for part in provenances for stage in part.included_stages))
+    # One fit's stages are claimed for the whole only if no other fit's errors leave theirs out.
+    has_caveat = any(part.error_notes for part in provenances)
+    return replace(provenance, warnings=warnings, included_stages=() if has_caveat else stages)
 
 
 def _with_every_sample(quantities: Sequence[Quantity]) -> Quantity:

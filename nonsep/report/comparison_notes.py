@@ -9,7 +9,7 @@ from typing import Any
 from nonsep.report.cells import format_percent
 from nonsep.report.column import ModelColumn, PrintedTest
 from nonsep.report.footer import StackedEntries
-from nonsep.report.notes import ColumnNote, ErrorNote
+from nonsep.report.notes import ColumnNote, ErrorNote, inclusion
 from nonsep.report.rows import EstimateFormat, RowSelection
 from nonsep.report.terms import base_level_notes
 
@@ -83,10 +83,8 @@ def _error_notes(column: ModelColumn) -> list[str]:
     """Return the notes on a column's standard errors: their kind, the earlier stages in them, and any caveats."""
     sources = column.sources
     kinds = dict.fromkeys(source.error_description for source in sources if source.error_description)
-    stages = dict.fromkeys(stage for source in sources for stage in source.included_stages)
     notes: list[str] = [ErrorNote.saying(f"are {', or '.join(kinds)}")] if kinds else []
-    if stages:
-        notes.append(ErrorNote.saying(f"include {' and '.join(stages)}"))
+    notes += map(ErrorNote.saying, inclusion(stage for source in sources for stage in source.included_stages))
     return [*notes, *(note for source in sources for note in source.error_notes)]
 
 

@@ -39,6 +39,11 @@ class ErrorNote(Note):
         return note
 
 
+def inclusion(stages: Iterable[str]) -> list[str]:
+    """Return the predicate which says that standard errors include these earlier `stages`, if there are any."""
+    return [f"include {joined}"] if (joined := " and ".join(dict.fromkeys(stages))) else []
+
+
 class ColumnNote(Note):
     """A note on some columns of a comparison. Its text begins with their headings, unless it applies to them all.
 

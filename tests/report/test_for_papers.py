@@ -197,6 +197,23 @@ def test_notes_on_standard_errors_share_a_sentence():
     assert analyst_notes(notes) == [f"{opening} all bias."]
 
 
+def test_a_comparison_says_which_stages_the_errors_include():
+    fits = control_function().nested()
+    effects = {name: fits[name].ate([0]) for name in ("Uncorrected", "Sorting")}
+    table = ns.summary_col(effects)
+    for text in (table.as_text(), table.as_latex()):
+        assert text.count("Standard errors") == 1
+        assert "In Sorting they include the estimated first stage." in " ".join(text.split())
+    assert "include the estimated propensity score" in ns.summary_col([mte().effects()]).as_latex()
+    wild = control_function().bootstrap(9, kind="wild", seed=0)
+    assert "include the estimated" not in ns.summary_col([wild]).as_latex()
+    for gap in (effects["Uncorrected"] - effects["Sorting"], effects["Sorting"]):
+        assert gap.as_markdown().split("\n\n")[-1] == (
+            "Standard errors are robust to heteroskedasticity, include the estimated first stage and allow for "
+            "smoothing bias.\n"
+        )
+
+
 def test_notes_that_differ_in_their_figures_are_printed_once():
     headings = ["A", "B", "C"]
     legends = [Legend(f"† Beyond the support, [0, {end}], so beware.", brief="† Beyond.") for end in (1, 2)]

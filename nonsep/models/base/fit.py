@@ -44,6 +44,7 @@ from nonsep.inference.uncertainty import (
 )
 from nonsep.models.base.digest import content_digest
 from nonsep.report.column import Provenance
+from nonsep.report.notes import ErrorNote, inclusion
 from nonsep.solvers.fit import Solution
 
 P = TypeVar("P")
@@ -292,10 +293,15 @@ class Fit(ABC, Generic[P]):
             return Note(f"{source} {WILD_BOOTSTRAP_NOTE}", brief=f"{source} {WILD_BOOTSTRAP_NOTE.brief}")
         if self.draws:
             refit = "refits" if self.draws.is_jackknife else "refit"
-            return f"Standard errors come from {self.draws.description}, which {refit} every stage."
+            text = f"Standard errors come from {self.draws.description}, which {refit} every stage."
+            return ErrorNote.saying(f"come from {self.draws.description}", *inclusion(self._included_stages), text=text)
+        return ErrorNote.saying(f"are {self.sampling.description}", *inclusion(self._included_stages))
+
+    @property
+    def _included_stages(self) -> tuple[str, ...]:
+        """Return the words for each earlier stage whose error the standard errors include."""
         stages = [self.earlier_stages_phrase, "the leave-out instrument" if self._leave_out_instruments else ""]
-        included = f" and include {' and '.join(filter(None, stages))}" if any(stages) else ""
-        return f"Standard errors are {self.sampling.description}{included}."
+        return () if self.draws and self.draws.is_wild else tuple(filter(None, stages))
 
     def with_notes(self: F, notes: tuple[str, ...]) -> F:
         """Return a copy of the fit with other notes, which keeps every cached value that does not quote them."""
@@ -425,6 +431,7 @@ class Fit(ABC, Generic[P]):
             coefficients=self.labels,
             fixed_effects=[term.label for term in self.vocabulary.fixed_effects],
             levels={variable.label: variable.levels for variable in variables if variable.levels},
+            included_stages=self._included_stages,
         )
 
     def test_components(
