@@ -36,4 +36,5 @@ def _test_terms(fit: MTEFit, terms: list[int], copies: int) -> HypothesisTest:
     """Test that some terms of the outcome regression are zero. Each has `copies` of every component in turn."""
     curve = components(fit.least_squares.design, fit.least_squares.fit, terms)
     curve = replace(curve, ranks=[1 + (rank - 1) // copies for rank in curve.ranks])
-    return fit.test_components(_NULL, curve, lambda parameters: parameters.outcome, lambda: fit.influence)
+    test = fit.test_components(_NULL, curve, lambda parameters: parameters.outcome, lambda: fit.influence)
+    return replace(test, name="Flat MTE")
