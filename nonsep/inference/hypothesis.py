@@ -144,7 +144,7 @@ def _details_section(details: pd.DataFrame) -> Section:
 def _point_labels(index: pd.Index) -> list[str]:
     """Return the labels of a test's points. Numbers all get the fewest decimal places that print each one whole."""
     if index.dtype.kind != "f":
-        return [format_label(key).capitalize() for key in index]
+        return [label[:1].upper() + label[1:] for label in map(format_label, index)]
     values = index.to_numpy()
     is_whole = (np.allclose(values.round(digits), values, rtol=1e-9, atol=0) for digits in range(LABEL_DIGITS))
     digits = next((digits for digits, whole in enumerate(is_whole) if whole), LABEL_DIGITS)

@@ -214,9 +214,12 @@ def _header_lines(section: Section) -> list[str]:
         column = 0
         for cell, (text, n_columns) in zip(row, cell_spans(row), strict=True):
             is_centred = n_columns > 1 or (text != "" and not section.is_label(column))
-            cells.append(rf"\multicolumn{{{n_columns}}}{{c}}{{{escape(text)}}}" if is_centred else escape(text))
+            # The last column has no margin on its right.
+            alignment, trim = ("c@{}", "l") if column + n_columns == section.width else ("c", "lr")
+            centred = rf"\multicolumn{{{n_columns}}}{{{alignment}}}{{{escape(text)}}}"
+            cells.append(centred if is_centred else escape(text))
             if isinstance(cell, Span) and text:
-                rules.append(rf"\cmidrule(lr){{{column + 1}-{column + n_columns}}}")
+                rules.append(rf"\cmidrule({trim}){{{column + 1}-{column + n_columns}}}")
             column += n_columns
         lines.append(" & ".join(cells) + r" \\")
         if rules:

@@ -78,6 +78,7 @@ def test_rows_of_tests_have_short_names_and_say_which_statistic():
     assert tests[-1].pvalue < 1e-4
     assert cells(table)[-1][2] == "[<0.001]"
     assert "F statistics (chi-squared for Over-identification in IV)" in table.notes[0]
+    assert stubs(ns.summary_col([[mte().test_linearity(), mte().test_monotonicity()]])) == ["Flat MTE", "Monotonicity"]
     assert ns.summary_col([tests], stat=None).notes[0] == "Tests show F statistics."
 
 
