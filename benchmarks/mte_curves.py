@@ -1,4 +1,4 @@
-"""Coverage of the MTE's effects when a covariate changes the curve.
+"""Coverage of the MTE's effects when a covariate changes the curve, and when the curve has long tails.
 
 python benchmarks/mte_curves.py --write
 """
@@ -17,6 +17,7 @@ import nonsep as ns
 from nonsep.models.mte.varying import varying_pvalues
 
 VARYING = ["Binary w", "Continuous w", "Three levels", "Skewed errors", "U-shaped change", "No change"]
+TAILS = ["Normal", "Normal, narrow support", "Heavy tails", "Linear", "U-shaped"]
 
 
 def varying_sample(design: str, seed: int, n: int = 4000) -> tuple[pd.DataFrame, np.ndarray]:
@@ -65,7 +66,41 @@ def varying_table(reps: int, jobs: int) -> list[dict[str, str]]:
     return table
 
 
+def tails_sample(design: str, seed: int, n: int = 32_000) -> tuple[pd.DataFrame, np.ndarray]:
+    """The Roy model of levels.py without its groups, or one with another shape. Its ATE and TT are returned too."""
+    x0, x1, z, eta, common, noise = np.random.default_rng(seed).standard_normal((6, n))
+    u = special.ndtr(eta) - 0.5
+    shape = {"Linear": np.sqrt(12) * u, "U-shaped": np.sqrt(180) * (u**2 - 1 / 12)}.get(design, eta)
+    if design == "Heavy tails":
+        shape = stats.t.ppf(u + 0.5, 4) / np.sqrt(2)
+    y0, y1 = 0.5 * x0 + common - shape / 2, 0.5 + 0.5 * x1 + common + shape / 2
+    d = eta > (0.7 * z + 0.5 * x0 - 0.5 * x1) * (0.35 if "narrow" in design else 1)
+    data = pd.DataFrame({"y": np.where(d, y1, y0) + noise / 2, "d": d, "x0": x0, "x1": x1, "z": z})
+    return data, np.array([(y1 - y0).mean(), (y1 - y0)[d].mean()])
+
+
+def one_tails(design: str, seed: int) -> np.ndarray:
+    data, truth = tails_sample(design, seed)
+    model = ns.MTE("y ~ x0 + x1 | d ~ z", data)
+    fit = model.fit()
+    has_tails = len(fit._fit.layout.parts) > 1
+    default = errors_and_hits(fit, truth)
+    plain = errors_and_hits(model.fit(tails=False, checks=False), truth) if has_tails else default
+    return np.r_[plain, default, has_tails]
+
+
+def tails_table(reps: int, jobs: int) -> list[dict[str, str]]:
+    table = []
+    for design in TAILS:
+        found = np.array(replicate(partial(one_tails, design), reps if design == "Normal" else reps // 2, jobs))
+        columns = cells(found[:, :4], ", `tails=False`") | cells(found[:, 4:8], "")
+        table.append({"Design": design, **columns, "Tails added": percent(found[:, 8])})
+    return table
+
+
 if __name__ == "__main__":
-    given = arguments(__doc__, 300, ["varying"])
+    given = arguments(__doc__, 300, ["varying", "tails"])
     if "varying" in given.parts:
         publish("mte-varying", varying_table(given.reps, given.jobs), given.write)
+    if "tails" in given.parts:
+        publish("mte-tails", tails_table(given.reps, given.jobs), given.write)

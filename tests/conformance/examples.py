@@ -95,6 +95,7 @@ VARIANTS = {
             "y ~ x + k | d ~ loo(judge)",
             {"choice": "linear", "trim": "support", "smoothing": "rows", "variation": "instruments"},
         ),
+        "tails": Variant("y ~ x + fe(firm) | d ~ z", {"tails": True, "smoothing": "rows"}, rough=ABSORBED_PROBIT),
         "varying": Variant(MTE, {"varying": ["x", "g"]}, WEIGHTED),
         "varying, polynomial": Variant(
             "y ~ x + k | d ~ z",

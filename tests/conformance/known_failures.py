@@ -141,6 +141,7 @@ KNOWN_FAILURES = [
             "MTE: default",
             "MTE: loo",
             "MTE: varying",
+            "MTE: tails",
         ],
         [REPEATED, AS_MANY],
         SECOND_STAGE,

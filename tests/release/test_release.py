@@ -51,11 +51,13 @@ def test_the_numbers_of_0_1_hold(name, monkeypatch):
             monkeypatch.setattr(model, "fit", partialmethod(model.fit, cov_kwds={"overfitting": False}))
     bounds = partialmethod(ns.ExtendedRoy.discrete_bounds, interval="percentile")
     monkeypatch.setattr(ns.ExtendedRoy, "discrete_bounds", bounds)
+    keep_plain_spline(name, monkeypatch)
     assert_numbers_hold(name, program.CASES[name](), "0.1.0")
 
 
 @pytest.mark.parametrize("name", program.CASES)
-def test_the_numbers_of_0_2_hold(name):
+def test_the_numbers_of_0_2_hold(name, monkeypatch):
+    keep_plain_spline(name, monkeypatch)
     answers = program.CASES[name]()
     assert_numbers_hold(name, answers, "0.2.0")
     assert_answers_hold(name, answers)
@@ -79,6 +81,12 @@ def test_every_released_member_that_gives_numbers_has_some_on_record():
         if not (is_recorded or (member in names and f"Members: {name}" in ANSWERS)):
             unrecorded.append(name)
     assert not unrecorded
+
+
+def keep_plain_spline(name, monkeypatch):
+    """In the one case whose data ask for the MTE's tails, use the option that the manual's upgrade note gives."""
+    if name == "MTE, liv, logit, weighted and clustered":
+        monkeypatch.setattr(ns.MTE, "fit", partialmethod(ns.MTE.fit, tails=False))
 
 
 def is_required(argument):

@@ -18,7 +18,7 @@ import numpy as np
 from nonsep._typing import Array
 from nonsep.data.block import TREATED, Block, PerRow
 from nonsep.design.design import Design
-from nonsep.design.factors import Expansion, Numbers
+from nonsep.design.factors import ComputedColumns, Expansion, Numbers
 from nonsep.design.term import Term
 from nonsep.models.mte.curves import SCORE_MARGIN, Curves
 from nonsep.models.mte.modifiers import Modifier
@@ -162,6 +162,23 @@ class OutcomeLayout:
         if not self.separate:
             return [gain]
         return [gain.times(Numbers(_gain_curve_multiplier)), untreated.times(Numbers(_untreated_curve_multiplier))]
+
+    def shape_in_each_arm(self, curves: Curves) -> ComputedColumns:
+        """Return the columns that the last basis function of some `curves` would add to the regression, for a test.
+
+        They are its mean among the treated and among the untreated, or under local IV its integral up to the score.
+        """
+        last = np.eye(curves.integral.width)[-1]
+
+        def columns(block: Block) -> Array:
+            integral = curves.integral.curve(last, block[clipped_score])
+            if not self.separate:
+                return integral[None]
+            treated = block[TREATED]
+            mean_in_arm = integral / (block[clipped_score] - (1 - treated))
+            return np.array([treated * mean_in_arm, (1 - treated) * mean_in_arm])
+
+        return ComputedColumns(1 + self.separate, columns)
 
     @cached_property
     def slot_positions(self) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -12,7 +12,6 @@ from nonsep.errors import (
     Caution,
     IdentificationError,
     NonsepError,
-    Note,
     check_choice,
     check_flag,
     listing,
@@ -37,12 +36,13 @@ from nonsep.models.mte.estimator import LeastSquaresEstimator, OutcomeStage, wit
 from nonsep.models.mte.fit import MTEFit
 from nonsep.models.mte.layout import SCORE, CovariateSlot, OutcomeLayout
 from nonsep.models.mte.local_polynomial import LocalPolynomialEstimator
-from nonsep.models.mte.modifiers import Modifier, linear_spec, read_varying
+from nonsep.models.mte.modifiers import Modifier, linear_spec, read_varying, varying_note
 from nonsep.models.mte.normal import NormalLikelihoodEstimator
 from nonsep.models.mte.options import MTEOptions, read_window
 from nonsep.models.mte.parts import CurvePart
 from nonsep.models.mte.results import MTEResults
 from nonsep.models.mte.support import CommonSupport, ScoresInWindow, ScoreWindow
+from nonsep.models.mte.tails import asks_for_tails, tails_note, tails_part
 from nonsep.solvers.choice.single_index import with_spline_link
 from nonsep.stages import covariate_index
 from nonsep.stages.basis_growth import BasisSizes, BasisTest, fit_with_growing_bases
@@ -100,6 +100,7 @@ class MTE(BinaryTreatmentModel):
         smoothing: Literal["clusters", "rows"] = "clusters",
         variation: Literal["all", "instruments"] = "all",
         varying: str | Sequence[str] | None = None,
+        tails: bool | None = None,
         checks: bool = True,
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
@@ -133,6 +134,9 @@ class MTE(BinaryTreatmentModel):
         varying : str or list of str, optional
             Covariates, named as in the formula, that change the shape of the curves in u and do not only shift them.
             It applies to "spline" and "polynomial".
+        tails : bool, optional
+            Whether a spline also has Φ⁻¹(u), the infinite tails of a normal MTE, as a penalized direction. By default
+            it does if the data clearly ask for that, unless ``checks=False``.
         smoothing, checks, cov_type, cov_kwds, use_t
             As for `ExtendedRoy.fit` and `GAM.fit`.
 
@@ -140,9 +144,11 @@ class MTE(BinaryTreatmentModel):
         -------
         MTEResults
         """
-        options = MTEOptions.read(method, approach, choice, interactions, bandwidth, degree, trim, variation, varying)
+        options = MTEOptions.read(
+            method, approach, choice, interactions, bandwidth, degree, trim, variation, varying, tails
+        )
         sampling, notes = self._sampling(cov_type, cov_kwds, use_t, smoothing, choice in SINGLE_INDEX_KINDS)
-        # Without the checks, every basis keeps its default size.
+        # Without the checks, every basis keeps its default size, and the curves get no tails unless `tails` is True.
         sizes: BasisSizes | None = None if check_flag("checks", checks) else {}
         fit = self._estimate(options, sampling, notes, sizes)
         return MTEResults._from_fit(self, fit, checks)
@@ -223,7 +229,8 @@ class MTE(BinaryTreatmentModel):
     def _estimate(self, options: MTEOptions, sampling: Sampling, notes: list[str], sizes: BasisSizes | None) -> MTEFit:
         """Fit the choice equation, then the outcomes by least squares, and then any method that starts from that.
 
-        The covariates' splines have the given `sizes`, or with None, grow as the data ask. `notes` gains the fit's own.
+        The covariates' splines have the given `sizes`. With None they grow as the data ask, and a spline curve may gain
+        tails. `notes` gains the fit's own.
         """
         method, choice = options.method, options.choice
         vocabulary = self._vocabulary_for(method, choice, sampling)
@@ -251,10 +258,15 @@ class MTE(BinaryTreatmentModel):
         curves = options.curves(scores.previewed)
         parts = [CurvePart(curves)]
         parts += [CurvePart(curves, f":{term.name}", Modifier.standardize(term, data, SCORE)) for term in varying.terms]
-        fit_pilot = partial(self._fit_pilot, options, vocabulary, index_terms, data, stage, window, parts)
-        spec, data, sizes, pilot = (
-            fit_with_growing_bases(fit_pilot, _PilotFit.basis_tests) if sizes is None else fit_pilot(sizes)
-        )
+        fit_pilot = partial(self._fit_pilot, options, vocabulary, index_terms, data, stage, window)
+        # Normal tails are infinite at a score of 0 or 1, and few values of the instruments say nothing of tails.
+        reaches_an_end = any(support.certain_ends) or (choice == "linear" and scores.clipped_count > 0)
+        if options.tails and reaches_an_end:
+            raise IdentificationError("Some scores are 0 or 1, where normal tails are infinite. Use tails=False.")
+        may_add_tails = method == "spline" and not reaches_an_end and not support.instrument_values
+        spec, data, sizes, pilot = _grown_pilot(fit_pilot, parts, sizes, options.tails, may_add_tails)
+        if has_tails := len(pilot.stage.layout.parts) > len(parts):
+            notes.append(tails_note(were_asked_for_by_data=options.tails is None))
 
         estimator: LeastSquaresEstimator | LocalPolynomialEstimator | NormalLikelihoodEstimator = pilot
         if method == "local":
@@ -278,7 +290,7 @@ class MTE(BinaryTreatmentModel):
         if options.variation == "instruments":
             notes.append(covariate_index.variation_note(was_added=bool(index_terms)))
         if varying.terms:
-            notes.append(_varying_note([term.name for term in varying.terms]))
+            notes.append(varying_note([term.name for term in varying.terms]))
         return MTEFit(
             vocabulary=vocabulary,
             outcome_name=self._parsed.outcome.label,
@@ -298,7 +310,7 @@ class MTE(BinaryTreatmentModel):
             variation=options.variation,
             interactions=options.interactions,
             covariate_index=index,
-            with_remedy=partial(self._with_remedy, options, sampling, sizes),
+            with_remedy=partial(self._with_remedy, replace(options, tails=has_tails), sampling, sizes),
         )
 
     def _fit_pilot(
@@ -387,6 +399,30 @@ class _PilotFit(NamedTuple):
         return self.estimator.basis_tests(self.spec, self.data)
 
 
+def _grown_pilot(
+    fit: Callable[[list[CurvePart], BasisSizes], _PilotFit],
+    parts: list[CurvePart],
+    sizes: BasisSizes | None,
+    tails: bool | None,
+    may_add_tails: bool,
+) -> _PilotFit:
+    """Fit the outcomes with these `parts` of the curves, with the splines' `sizes`, and with or without `tails`.
+
+    With no `sizes`, the splines grow as the data ask. The data then decide on the tails too, if those are None and
+    `may_add_tails` is true.
+    """
+    with_tails = [*parts, tails_part()]
+    fit_at_sizes = partial(fit, with_tails if tails else parts)
+    if sizes is not None:
+        return fit_at_sizes(sizes)
+    grown = fit_with_growing_bases(fit_at_sizes, _PilotFit.basis_tests)
+    if tails is not None or not may_add_tails or not asks_for_tails(grown.estimator, grown.data):
+        return grown
+    sizes = grown.sizes
+    del grown  # This frees its sorted copy of the data before the next fit makes another.
+    return fit(with_tails, sizes)
+
+
 def _identified_least_squares(stage: OutcomeStage, data: Dataset) -> LeastSquaresEstimator:
     """Fit the outcomes by least squares, and raise an error if a term that the MTE needs is dropped as collinear."""
     estimator = LeastSquaresEstimator.estimate(stage, data, stage.choice.fit.choice)
@@ -433,15 +469,6 @@ def _score_notes(choice: str, support: CommonSupport, scores: ScoresInWindow, n:
             )
         )
     return notes
-
-
-def _varying_note(names: list[str]) -> str:
-    """Return the note that says which covariates the curves vary with, and what that means for the support."""
-    return Note(
-        f"The curves in u vary with {listing(names)}. The common support is that of the whole sample: at given "
-        "covariates the scores span less, and the curve is extrapolated beyond them.",
-        brief=f"The MTE curve varies with {listing(names)}.",
-    )
 
 
 def _covariate_slots(spec: DesignSpec, interactions: bool, always_interacted: list[ParsedTerm]) -> list[CovariateSlot]:

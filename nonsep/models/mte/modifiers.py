@@ -11,7 +11,7 @@ from nonsep._typing import Array
 from nonsep.data.block import Block, PerRow
 from nonsep.data.dataset import Dataset
 from nonsep.design.factors import Factor
-from nonsep.errors import DataError, NonsepError, check_choice
+from nonsep.errors import DataError, NonsepError, Note, check_choice, listing
 from nonsep.formula.spec import DesignSpec, TermSpec
 from nonsep.formula.terms import ParsedTerm
 from nonsep.formula.tokens import Expr
@@ -102,6 +102,15 @@ def linear_spec(vocabulary: Vocabulary, covariates: Sequence[Expr]) -> DesignSpe
         return DesignSpec([])
     by_source = {term.source: term for term in vocabulary.spec(terms, fixed_effects=()).terms}
     return DesignSpec(by_source[term] for term in terms)
+
+
+def varying_note(names: list[str]) -> str:
+    """Return the note that says which covariates the curves vary with, and what that means for the support."""
+    return Note(
+        f"The curves in u vary with {listing(names)}. The common support is that of the whole sample: at given "
+        "covariates the scores span less, and the curve is extrapolated beyond them.",
+        brief=f"The MTE curve varies with {listing(names)}.",
+    )
 
 
 def _column_count(vocabulary: Vocabulary, expr: Expr) -> int:

@@ -33,7 +33,8 @@ class MTEOptions:
     """The arguments of `MTE.fit`, checked and with their defaults filled in.
 
     `trim` is still as the user gave it, since `read_window` needs the scores. `free_link` is set only by a check's
-    remedy: it keeps the fitted choice index, and replaces the link by a flexible one.
+    remedy: it keeps the fitted choice index, and replaces the link by a flexible one. `tails` is None if the data are
+    to decide.
     """
 
     method: str
@@ -46,6 +47,7 @@ class MTEOptions:
     variation: str
     free_link: bool = False
     varying: tuple[str, ...] = ()
+    tails: bool | None = None
 
     @classmethod
     def read(
@@ -59,6 +61,7 @@ class MTEOptions:
         trim: Any,
         variation: str,
         varying: Any,
+        tails: Any,
     ) -> MTEOptions:
         """Check the user's arguments, alone and in combination, and fill in the defaults that depend on the method."""
         check_choice("method", method, METHODS)
@@ -88,7 +91,13 @@ class MTEOptions:
             raise NonsepError(f"varying applies to method='spline' and 'polynomial', not {method!r}.")
         if names and not interactions:
             raise NonsepError("varying lets covariates change the gain, which interactions=False forbids. Drop one.")
-        return cls(method, approach, degree, choice, interactions, bandwidth, trim, variation, varying=names)
+        if tails is not None:
+            tails = check_flag("tails", tails)
+            if method != "spline":
+                raise NonsepError(f"tails applies to method='spline', not {method!r}.")
+        return cls(
+            method, approach, degree, choice, interactions, bandwidth, trim, variation, varying=names, tails=tails
+        )
 
     def with_remedy(self, remedy: Remedy) -> MTEOptions:
         """Return the options as a check's remedy changes them.

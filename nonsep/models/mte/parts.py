@@ -1,4 +1,4 @@
-"""The parts that a person's curve in u is the sum of: one that everyone shares, and any that covariates multiply.
+"""The parts that a person's curve in u is the sum of: its basis, any that covariates multiply, and any tails.
 
 See "The parts of a curve" in docs/math/mte.md.
 """

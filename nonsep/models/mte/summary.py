@@ -14,10 +14,10 @@ from nonsep.models.base.summary import (
     format_degrees_of_freedom,
 )
 from nonsep.models.choice.fit import CHOICE_NAMES, count_treated
-from nonsep.models.mte import diagnostics
 from nonsep.models.mte.effects import effects
 from nonsep.models.mte.estimator import LeastSquaresEstimator
 from nonsep.models.mte.fit import MTEFit
+from nonsep.models.mte.linearity import flat_mte_test
 from nonsep.models.mte.local_polynomial import LocalPolynomialEstimator
 from nonsep.models.mte.normal import NormalLikelihoodEstimator, implied_sigma_and_rho
 from nonsep.report.cells import Section, format_count, format_number
@@ -57,7 +57,7 @@ def summarize(fit: MTEFit, alpha: float, all_coefficients: bool) -> Table:
     estimates = summary_effects(fit)
     section = estimates.section(estimates.frame(alpha), alpha)
     sections.insert(0, Section([["Effects", *section.header[0][1:]]], section.body))
-    if test := unless_unidentified(diagnostics.linearity_test, fit):
+    if test := unless_unidentified(flat_mte_test, fit):
         sections.append(tests_section({"Flat MTE": test}, "Null hypothesis"))
     notes += [*estimates.presentation.notes, *estimates.smoothing_note(IntervalKind.POSTERIOR, "The effects' errors")]
     return assemble_summary(fit, "Marginal Treatment Effect Results", *_header_facts(fit), sections, notes, alpha)

@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from nonsep._typing import Array
-from nonsep.data.block import OUTCOME, TREATED, Block
+from nonsep.data.block import OUTCOME, Block
 from nonsep.data.dataset import Dataset
 from nonsep.design.design import Design
-from nonsep.design.factors import ComputedColumns
 from nonsep.design.term import Term
 from nonsep.inference.equations import SampleMeans
 from nonsep.inference.uncertainty import REPORTED
+from nonsep.models.mte.curves import polynomial_curves
 from nonsep.models.mte.fit import MTEFit
-from nonsep.models.mte.layout import SCORE, clipped_score
+from nonsep.models.mte.layout import SCORE
 from nonsep.models.mte.modifiers import eligible_covariates, linear_spec
 from nonsep.models.mte.options import VARYING_METHODS
 from nonsep.stages.choice_equation import CHOICE
@@ -44,7 +44,7 @@ def varying_pvalues(fit: MTEFit) -> dict[str, float]:
     spec = linear_spec(fit.vocabulary, covariates)
     has_arrays = {term.source for term in spec.terms} <= {term.source for term in fit.spec.terms}
     data = fit.data if has_arrays else fit.vocabulary.add_arrays(fit.data, spec)
-    lines = ComputedColumns(2, _lines_in_each_arm) if layout.separate else ComputedColumns(1, _line_in_local_iv)
+    lines = layout.shape_in_each_arm(polynomial_curves(1))
     terms = [Term(term.name, (lines, *term.term.factors)) for term in spec.terms]
     equation = NullModel.from_regression(pilot.design, pilot.fit, OUTCOME)
     added_terms, residual_variance = net_added_terms(equation, terms, pilot.stage.trimmed(data))
@@ -56,17 +56,6 @@ def varying_pvalues(fit: MTEFit) -> dict[str, float]:
             pvalue = added.joint_pvalue(cov)
             pvalues[added] = 1.0 if pvalue is None else max(pvalues[added], pvalue)
     return {added.term.name: pvalue for added, pvalue in pvalues.items()}
-
-
-def _lines_in_each_arm(block: Block) -> Array:
-    """Return the mean of the line u − ½ among the treated, and that among the untreated, each zero in the other arm."""
-    score, treated = block[clipped_score], block[TREATED]
-    return np.array([treated * (score - 1) / 2, (1 - treated) * score / 2])
-
-
-def _line_in_local_iv(block: Block) -> Array:
-    """Return the integral of the line u − ½ from zero to the score, as one column."""
-    return np.array([block[clipped_score] * (block[clipped_score] - 1) / 2])
 
 
 def _full_covariances(fit: MTEFit, added_terms: list[AddedTerm], data: Dataset) -> list[Array]:

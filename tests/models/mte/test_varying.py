@@ -99,6 +99,14 @@ def test_errors_are_those_of_the_numerical_influence_function():
     assert_allclose(np.concatenate([answer.bse for answer in answers(data["weight"])]), numerical, rtol=0.05)
 
 
+def test_the_curve_at_the_means_has_the_error_of_those_means():
+    data, u = sample(), [0.1, 0.9]
+    fit = ns.MTE("y ~ w + x | d ~ z", data).fit(varying="w", **LINE)
+    gap = fit.mte(u) - fit.mte(u, at={"w": data["w"].mean()})
+    slope = fit.mte(u, at={"w": 1}).params - fit.mte(u, at={"w": 0}).params
+    assert_allclose(gap.bse, slope.abs() * data["w"].sem(), rtol=1e-3)
+
+
 def test_the_bootstrap_and_pickles_keep_the_varying_curve():
     fit = ns.MTE("y ~ w + s(x) | d ~ z", sample(1500)).fit(varying=["w", "x"], checks=False)
     at = {"w": 1, "x": 0.5}
@@ -179,9 +187,12 @@ def test_the_score_test_finds_the_covariate(formula, options):
 
 
 def test_the_score_test_is_close_to_walds_which_allows_for_the_estimated_score():
-    """With steep curves and little noise, much of the variance comes from the propensity score."""
-    data = sample(20_000, change=0.35, noise=0.05)
+    """With a steep curve, little noise and few people treated, some of the variance is the propensity score's."""
+    rng = np.random.default_rng(0)
+    z, x, v, e = rng.standard_normal((4, 40_000))
+    w, d = 1.0 * (rng.random(len(z)) < 0.5), v < 0.3 * z - 1.6
+    data = pd.DataFrame({"y": d * (1 + 0.3 * w) * special.ndtr(v) + 0.002 * e, "d": d, "z": z, "x": x, "w": w})
     fit = ns.MTE("y ~ w + x | d ~ z", data).fit(**LINE)
     wald = fit.model.fit(varying="w", **LINE).wald_test("untreated.u:w = 0, treated.u:w = 0")
     statistics = stats.chi2.isf([varying_pvalues(fit._fit)["w"], wald.pvalue], 2)
-    assert statistics[0] == pytest.approx(statistics[1], rel=0.05)
+    assert statistics[0] == pytest.approx(statistics[1], rel=0.03)
