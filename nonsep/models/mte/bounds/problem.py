@@ -96,10 +96,10 @@ class BoundsProblem:
         self._covariate_sums_cache: dict[LimitGroups, Array] = {}
         self.program = self._build_program()
 
-    @cached_property
+    @property
     def closest(self) -> Optimum:
         """Return the least distance Q₀ under the restrictions, with the θ that attains it."""
-        return self._solve(lambda program: program.closest)
+        return self._program_at_closest.closest
 
     def minimise(self, name: str, sign: int, slack: float = 0.0) -> Optimum:
         """Minimise `sign` times the named target, for the standardised outcome, over the θ with Q ≤ Q₀ + `slack`."""
@@ -189,9 +189,7 @@ class BoundsProblem:
     @cached_property
     def _n_constrained_at_closest(self) -> int:
         """Return the number of directions in which Aθ cannot follow b, given the restrictions that bind at Q₀."""
-        # Finding Q₀ can replace the program, so it comes first.
-        closest = self.closest
-        return self.program.count_constrained_directions(closest)
+        return self._program_at_closest.count_constrained_directions(self.closest)
 
     def _in_outcome_units(self, minima: Sequence[float] | Array) -> Array:
         """Convert standardised minima, in the order of `_sides`, to lower and upper ends in the shape (targets, 2)."""
@@ -200,6 +198,12 @@ class BoundsProblem:
         return np.asarray(np.reshape(minima, (-1, 2)) * [1, -1] * std + 0.0)
 
     # The programs.
+
+    @cached_property
+    def _program_at_closest(self) -> MomentProgram:
+        """Find Q₀, and return the program as it then stood, whose restrictions are those of the multipliers at Q₀."""
+        self._solve(lambda program: program.closest)
+        return self.program
 
     def _build_program(self) -> MomentProgram:
         """Return the linear program that imposes the ranges at the covariate values chosen so far."""
