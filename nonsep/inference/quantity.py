@@ -33,9 +33,6 @@ from nonsep.report.notes import ErrorNote, inclusion
 
 Interval = Literal["posterior", "undersmoothed", "conventional"]
 
-# This ends the description of standard errors that come from several samples.
-_AS_INDEPENDENT = ", with the samples taken as independent"
-
 
 class IntervalKind(Enum):
     """A kind of interval, with what a table says of it where something was smoothed."""
@@ -424,6 +421,6 @@ def _of_separate_samples(provenances: Sequence[Provenance]) -> Provenance:
     for name in ("Observations", "Clusters"):
         counts = [part.footer.get(name, 0) for part in provenances]
         footer[name] = sum(counts) if all(counts) else None
-    first, *others = dict.fromkeys(part.error_description.removesuffix(_AS_INDEPENDENT) for part in provenances)
+    first, *others = dict.fromkeys(part.errors_within_samples or part.error_description for part in provenances)
     errors = f"{first} in one sample and {others[0]} in the other" if others else first
-    return Provenance(errors + _AS_INDEPENDENT, footer)
+    return Provenance(f"{errors}, with the samples taken as independent", footer, errors_within_samples=errors)
