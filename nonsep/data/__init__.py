@@ -4,7 +4,7 @@ The modules are best read in the order in which data move:
 
 - `source` gives access by name to whatever the user passed as data.
 - `columns` turns each column into floats or a categorical, and `frame` holds such columns together.
-- `sample` is the estimation sample: the rows that are kept, with their weights and clusters.
+- `subset` reads the argument of that name, and `sample` is the rows that are kept, with their weights and clusters.
 - `store` holds the named arrays that a formula computes from the frame, and `dataset` gives them weights.
 - `statistics` defines what a pass computes, and `block` is the group of rows that it sees at each step.
 - `rows` and `sorting` decide which rows a pass visits, and in what order.

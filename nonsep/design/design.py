@@ -79,6 +79,11 @@ class Design:
                 shift[span] = term.columns(subsample).mean(axis=1)
         return cls(design.terms, shift)
 
+    @property
+    def has_sparse(self) -> bool:
+        """Return whether some term's columns are not stored densely, as those of absorbed fixed effects are not."""
+        return any(term.is_sparse for term in self.terms)
+
     def with_leading_columns(self, count: int) -> Design:
         """Return a design with `count` placeholder columns in front of these terms, and no shift.
 

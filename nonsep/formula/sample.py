@@ -115,18 +115,18 @@ def select_sample(
     # Any later need to collect a Dask frame is blamed on the call that has it, and not on the model's formula.
     source.collected_for = "This call" if source.collected_for else None
     return Sample(
-        frame,
-        kept,
-        index,
-        scaled_weights,
-        mean_weight,
-        clustering,
-        tuple(notes),
-        data,
-        frozenset(scope.generated),
-        nonzero_counts,
-        source if source.is_dask else None,
-        source.n - n_given,
+        frame=frame,
+        kept=kept,
+        index=index,
+        weights=scaled_weights,
+        weight_scale=mean_weight,
+        clustering=clustering,
+        notes=tuple(notes),
+        data=data,
+        generated=frozenset(scope.generated),
+        missing=nonzero_counts,
+        collected=source if source.is_dask else None,
+        n_outside_subset=source.n - n_given,
     )
 
 

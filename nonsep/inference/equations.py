@@ -71,8 +71,7 @@ class EstimatingEquations:
     slopes
         The derivative of each row's fitted value, which is minus that of its residual, in the fitted value of each
         earlier stage. An earlier stage's columns must be the derivatives of its fitted value in its parameters, as a
-        regression's are. One value may stand for all rows. It is None if the residual depends on no
-        earlier stage.
+        regression's are. One value may stand for all rows. It is None if the residual depends on no earlier stage.
     column_slopes
         The derivative of the columns themselves in each earlier stage's fitted value, times the residual. A stage may
         be named several times, and its parts are added. This term has mean zero, so it may be left out.

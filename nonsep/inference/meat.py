@@ -38,19 +38,15 @@ class ScoreRows:
         """Return a piece's weighted scores as two things to multiply: its columns, and a factor for each row."""
         columns = piece.columns
         if columns.loadings is not None and piece.residual is not None:  # Scaling the table spares each row.
-            return replace(columns, loadings=self._small_sample_root(piece) * columns.loadings), block.weighted(
-                piece.residual
-            )
+            scaled = replace(columns, loadings=self._small_sample_root(piece) * columns.loadings)
+            return scaled, block.weighted(piece.residual)
         multiplier = self.multiplier(piece)
         return columns, block.weights * multiplier if isinstance(multiplier, float) else block.weighted(multiplier)
 
     def multiplier(self, piece: ScorePart) -> Array | float:
         """Return what multiplies a piece's columns before weighting: any residual, times the small-sample root."""
-        return (
-            self._small_sample_root(piece)
-            if piece.residual is None
-            else self._small_sample_root(piece) * piece.residual
-        )
+        root = self._small_sample_root(piece)
+        return root if piece.residual is None else root * piece.residual
 
     def _small_sample_root(self, piece: ScorePart) -> float:
         """Return the root of a piece's small-sample factor n/(n − edf), or one if there is no correction."""

@@ -173,10 +173,13 @@ class Influence:
             self._impose_classical_meats()
 
     def allowance(
-        self, design: Design, fit: PenalizedFit, doubt: PenaltyUncertaintyWeights = REGRESSION_ALLOWANCE_WEIGHTS
+        self, design: Design, fit: PenalizedFit, weights: PenaltyUncertaintyWeights = REGRESSION_ALLOWANCE_WEIGHTS
     ) -> Array:
-        """Return a root of what smoothing adds to the mean squared error of the last stage, the regression `fit`."""
-        return allowance_root(design, fit, self.noise_levels(fit), doubt)
+        """Return a root of what smoothing adds to the mean squared error of the last stage, the regression `fit`.
+
+        `weights` says how much the uncertainty about its smoothing parameters counts.
+        """
+        return allowance_root(design, fit, self.noise_levels(fit), weights)
 
     def noise_levels(self, fit: PenalizedFit) -> dict[int, float]:
         """Return `PenalizedFit.noise_levels` for the last stage, the regression `fit`, under this covariance."""

@@ -1,1 +1,1 @@
-"""Tables, their renderers for text, CSV, HTML and LaTeX, and plots. Nothing in this layer depends on a model."""
+"""Tables, their renderers for text, CSV, HTML, Markdown and LaTeX, and plots. Nothing here depends on a model."""

@@ -148,7 +148,7 @@ def read_test(entry: Any) -> PrintedTest | None:
     return test
 
 
-def read_column(
+def read_result(
     result: Any, alpha: float, interval: str | None, bias_robust: bool | None, effects: bool
 ) -> ModelColumn:
     """Convert one of the results passed to `summary_col` into a column. The options are those of `summary_col`.
@@ -156,7 +156,7 @@ def read_column(
     `result` is a nonsep object with a `_comparison_column` method, a statsmodels result, or a list of these to stack.
     """
     if isinstance(result, list | tuple) and result:
-        return _stack_columns([read_column(part, alpha, interval, bias_robust, effects) for part in result])
+        return _stack_columns([read_result(part, alpha, interval, bias_robust, effects) for part in result])
     if test := read_test(result):
         frame = pd.DataFrame({"pvalue": [test.pvalue]}, [test.name]).reindex(columns=STATISTICS)
         return ModelColumn(frame, Provenance(), test.notes, tests={test.name: test})

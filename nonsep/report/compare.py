@@ -12,7 +12,7 @@ import pandas as pd
 from nonsep.arguments import checked
 from nonsep.errors import NonsepError, as_list, check_between, check_choice, check_integer, listing
 from nonsep.report.cells import DEFAULT_STARS, Answer, Section, Span
-from nonsep.report.column import ModelColumn, check_no_coefficient_named, read_column
+from nonsep.report.column import ModelColumn, check_no_coefficient_named, read_result
 from nonsep.report.comparison_notes import comparison_notes
 from nonsep.report.footer import by_column, footer_entries, footer_rows
 from nonsep.report.frames import digits_to_distinguish, format_label, term_of
@@ -109,7 +109,7 @@ def summary_col(
     if interval is not None:
         check_choice("interval", interval, ("posterior", "undersmoothed", "conventional"))
     results, keys, headings = _results_and_names(results, model_names)
-    columns = [read_column(result, alpha, interval, bias_robust, effects) for result in results]
+    columns = [read_result(result, alpha, interval, bias_robust, effects) for result in results]
     check_no_coefficient_named([key for column in columns for key in column.headline], columns)
     spellings = common_spellings(columns)
     columns = [respelled(column, spellings) for column in columns]

@@ -322,7 +322,7 @@ class _PenalizedSteps(StepRule):
 
 def _starting_values(design: Design, data: Dataset, outcome: PerRow, family: Family, method: str) -> Array:
     """Return the coefficients of a constant mean, or in a large sample those of a fit to a random subsample."""
-    if data.n_used > MAX_ROWS_FOR_GLM_COLD_START and not any(term.is_sparse for term in design.terms):
+    if data.n_used > MAX_ROWS_FOR_GLM_COLD_START and not design.has_sparse:
         with contextlib.suppress(NonsepError):
             subsample = data.subsample(1.1 * MAX_ROWS_FOR_EXACT_GLM_SMOOTHING, at_random=True)
             return fit_family(design, subsample, outcome, family, method).fit.coef
@@ -383,7 +383,7 @@ def _estimate_family(likelihood: FamilyLikelihood, fit: PenalizedFit, data: Data
 
 def _affords_exact_criterion(design: Design, data: Dataset) -> bool:
     """Return whether the design is dense and the sample small enough to compute x′Bx for every row."""
-    return data.n <= MAX_ROWS_FOR_EXACT_GLM_SMOOTHING and not any(term.is_sparse for term in design.terms)
+    return data.n <= MAX_ROWS_FOR_EXACT_GLM_SMOOTHING and not design.has_sparse
 
 
 def _refuse_separation(design: Design, first: PenalizedFit, last: PenalizedFit, is_stuck: bool) -> None:

@@ -70,12 +70,12 @@ def quartic_kernel(bandwidth: float) -> Array:
     return kernel
 
 
-def gaussian_kernel(bandwidth: float, reach: float = 6) -> Array:
+def gaussian_kernel(bandwidth: float) -> Array:
     """Return the Gaussian kernel's weights on a grid, which sum to one.
 
-    `bandwidth` is its standard deviation in grid steps, and it is cut off `reach` standard deviations from the centre.
+    `bandwidth` is its standard deviation in grid steps. It is cut off six standard deviations from the centre.
     """
-    steps = int(np.ceil(reach * bandwidth))
+    steps = int(np.ceil(6 * bandwidth))
     weights = np.exp(-0.5 * (np.arange(-steps, steps + 1) / bandwidth) ** 2)
     kernel: Array = weights / weights.sum()
     return kernel

@@ -133,7 +133,7 @@ class CrossProducts(Statistic[_CrossProductSums, Moments]):
     @cached_property
     def _with_outcome(self) -> Design | None:
         """Return the design with the outcome as a last column, or None if it has sparse terms or working weights."""
-        if self.working_weights or any(term.is_sparse for term in self.design.terms):
+        if self.working_weights or self.design.has_sparse:
             return None
         outcome = Term("", (Numbers(self.outcome, centre=self.level),))
         return Design([*self.design.terms, outcome], np.append(self.design.shift, 0))

@@ -53,7 +53,7 @@ class QuickRefitter:
             return None
         design = regression.design
         kept_columns = kept_columns or Design([])
-        if design.offsets.any() or any(term.is_sparse for term in (*design.terms, *kept_columns.terms)):
+        if design.offsets.any() or design.has_sparse or kept_columns.has_sparse:
             return None
         outcome = Design([Term("", (Numbers(regression.outcome, centre=regression.fit.moments.level),))])
         bases = [Design([Term("", design.terms[index].factors[:1])]) for index in _control_function_terms(design)]

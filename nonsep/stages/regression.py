@@ -31,7 +31,7 @@ from nonsep.stages.estimator import RegressionEstimator, RegressionParameters
 from nonsep.stages.score_tests import NullModel
 from nonsep.thresholds import MAX_ROWS_FOR_LEVERAGE_CORRECTION
 
-# That correction treats any higher leverage as this.
+# The HC2 correction of a smoothed fit's residuals treats any higher leverage as this.
 MAX_CORRECTED_LEVERAGE = 0.9
 
 
@@ -193,7 +193,7 @@ class Regression(RegressionEstimator, EarlierStage):
         controls = ControlFunctions(design, fit.coef, self.slopes_by_stage)
         equations = least_squares_equations("outcome", design, fit, residual, controls.slopes if self.stages else None)
 
-        is_small = data.n <= MAX_ROWS_FOR_LEVERAGE_CORRECTION and not any(term.is_sparse for term in design.terms)
+        is_small = data.n <= MAX_ROWS_FOR_LEVERAGE_CORRECTION and not design.has_sparse
         if sampling.cov_type == "robust" and is_small and fit.is_smoothed:
             # The correction for leverage takes the place of the factor n/(n − edf).
             equations = replace(equations, scores=partial(self._leverage_corrected_scores, residual), edf=0)

@@ -99,7 +99,7 @@ class RoySpecification:
     excluded_column
         The column whose coefficient in G is fixed at zero, if there is one.
     order, bandwidth, trim
-        The options of `ExtendedRoy.fit`. None means that the data choose.
+        The options of `ExtendedRoy.fit`. An order or a bandwidth of None is chosen from the data.
     """
 
     choice: ChoiceEquation

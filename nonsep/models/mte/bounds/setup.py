@@ -152,7 +152,12 @@ def _describe_rejected(problem: BoundsProblem) -> str:
         return f"that {', or that '.join(blamed)}"
     if suspects:
         unrestricted = ResponseShape(
-            None, (), shape.outcome_range if range_is_given else UNLIMITED, UNLIMITED, {}, False
+            degree=None,
+            knots=(),
+            outcome_range=shape.outcome_range if range_is_given else UNLIMITED,
+            mte_range=UNLIMITED,
+            monotone={},
+            on_coefficients=False,
         )
         _, _, pvalue = problem.with_shape(unrestricted).specification_test
         if pvalue >= CONTRADICTION_LEVEL:
