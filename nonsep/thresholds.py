@@ -197,6 +197,9 @@ BASIS_CHECK_ROWS_PER_COLUMN = 2
 # restriction, and otherwise a weighted sum of squared t ratios.
 MIN_DF_PER_WALD_RESTRICTION = 20
 
+# The check that the instruments agree is skipped if there are more than this many, since its test is then unreliable.
+MAX_INSTRUMENTS_FOR_AGREEMENT_CHECK = 50
+
 # The check that a control function's mean outcomes are possible screens the curve on about this many rows, and computes
 # the ASF only if that leaves the outcome's range.
 RANGE_CHECK_ROWS = 500

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from nonsep.errors import FormulaError
@@ -61,6 +61,15 @@ class Formula:
     def all_terms(self) -> tuple[ParsedTerm, ...]:
         """Return the terms of the outcome equation and of every first stage, without the fixed effects."""
         return (*self.terms, *(term for stage in self.stages for term in stage.terms))
+
+    def with_endogenous(self, regressors: Iterable[Expr]) -> Formula:
+        """Return the formula with these regressors named after its bar, if it left them to be inferred.
+
+        New terms could change what is inferred, so this comes before any edit.
+        """
+        if not self.stages or self.stages[0].endogenous:
+            return self
+        return replace(self, stages=(ParsedStage(tuple(regressors), self.stages[0].terms),))
 
     def check_roles(self, model: str, *allowed: str) -> None:
         """Raise an error if a term has a role, such as ``sector0()``, that the named `model` would ignore.

@@ -94,9 +94,9 @@ class Vocabulary:
         crossings = [term.factors for term in self.fixed_effects]
         crossings += [exprs for call in formula.leave_outs for exprs in (call.groups, call.leave) if exprs]
         bound_crossings = {exprs: [scope.bind(expr) for expr in exprs] for exprs in crossings}
-        self.options = {
-            term.smooth: _smooth_options(term.smooth, scope.evaluate_option) for term in terms if term.smooth
-        }
+        calls = [term.smooth for term in terms if term.smooth]
+        self._option_values = {value: scope.evaluate_option(value) for call in calls for _, value in call.options}
+        self.options = {call: _smooth_options(call, self._option_values) for call in calls}
         self.sample = choose_sample(scope)
         self.frame = self.sample.frame
         try:
@@ -180,6 +180,13 @@ class Vocabulary:
         codes = [grouping.codes(frame) for grouping in groupings if grouping.inputs <= frame.columns.keys()]
         return np.asarray(np.min([np.zeros(frame.n), *codes], axis=0) >= 0)
 
+    def scope(self) -> Scope:
+        """Return a scope on the model's data in which its expressions keep their meaning, whoever the caller now is."""
+        scope = Scope(self.sample.data)
+        expressions = {expr: variable.expression for expr, variable in self.variables.items()}
+        scope.bound = {expr: bound for expr, bound in expressions.items() if isinstance(bound, Expression)}
+        return scope
+
     def with_terms(self, terms: Sequence[ParsedTerm], variables: Mapping[Expr, Variable] | None = None) -> Vocabulary:
         """Return a copy that can also build these terms, on the same sample, reading any new columns from the data.
 
@@ -190,14 +197,14 @@ class Vocabulary:
         new_calls = [term.smooth for term in terms if term.smooth and term.smooth not in self.options]
         new_exprs = [expr for term in terms for expr in term.regressors if expr not in other.variables]
         if new_exprs:
-            scope = Scope(self.sample.data)
+            scope = self.scope()
             bound = {expr: scope.bind(expr) for expr in new_exprs}
             names = {name for expression in bound.values() for name in expression.names}
             if new_names := names - self.frame.preview.columns.keys():
                 other.frame = self.frame.assign({name: self.sample.extra_column(name, name) for name in new_names})
                 other.frame.in_sample = True
             other.variables |= {expr: Variable(expression, other.frame) for expr, expression in bound.items()}
-        other.options = self.options | {call: _smooth_options(call, _literal_option) for call in new_calls}
+        other.options = self.options | {call: _smooth_options(call, self._option_values) for call in new_calls}
         other._variable_parts, other._bases = dict(self._variable_parts), dict(self._bases)
         return other
 
@@ -493,9 +500,10 @@ def _check_width(subject: str, width: int) -> None:
         raise DataError(f"{subject} needs {width:,} columns; the limit is {MAX_DESIGN_COLUMNS:,}. Group some levels.")
 
 
-def _smooth_options(call: SmoothCall, evaluate: Callable[[Expr], Any]) -> SmoothOptions:
-    """Evaluate the code of each of a smooth's options with `evaluate`, and validate the results."""
-    return read_smooth_options(call.label, {name: evaluate(value) for name, value in call.options})
+def _smooth_options(call: SmoothCall, known: Mapping[Expr, Any]) -> SmoothOptions:
+    """Validate a smooth's options, each of which is a literal or has a `known` value from when the model was made."""
+    values = {name: known[value] if value in known else _literal_option(value) for name, value in call.options}
+    return read_smooth_options(call.label, values)
 
 
 def _literal_option(value: Expr) -> Any:

@@ -104,8 +104,9 @@ class Sampling:
         if self.clustering and self.independent_units < FEW_CLUSTERS:
             return [
                 FailedCheck(
-                    f"There are only {self.independent_units} clusters. With fewer than {FEW_CLUSTERS}, intervals "
-                    "cover less than they claim and tests reject too often.",
+                    f"There are only {self.independent_units} clusters, and with fewer than {FEW_CLUSTERS}, intervals "
+                    "cover less than they claim and tests reject too often."
+                    + ("" if self.jackknife else " See repair(), which uses the jackknife where it can."),
                     brief=f"only {self.independent_units} clusters",
                 )
             ]

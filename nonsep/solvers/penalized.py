@@ -152,6 +152,22 @@ def _solve(
     return PenalizedFit(reported, undersmoothed, Solution(reported.coef, undersmoothed.coef, null), moments, workings)
 
 
+def reml_likelihood_ratio(fit: PenalizedFit) -> tuple[float, int]:
+    """Return twice the gain in restricted log-likelihood from raising a fit's smoothing parameters to REML's.
+
+    The number of parameters that were chosen is returned too. One that REML would lower stays where it is, so the
+    statistic is large only if the fit is undersmoothed. With clusters it is divided by the mean design effect.
+    """
+    workings = fit.workings
+    if not workings.chosen.any():
+        return 0.0, 0
+    costs = workings.space.by_penalty(workings.design_effects)
+    ridge = replace(workings.ridge, method="reml", tilt=None, df_cost=1.0 if costs is None else float(costs.mean()))
+    rho = fit.reported.rho
+    raised = np.maximum(select(ridge, workings.space.fixed, start=rho), rho)
+    return max(2 * (ridge.score(rho) - ridge.score(raised)) / ridge.df_cost, 0.0), int(workings.chosen.sum())
+
+
 def _centred_space(
     design: Design, moments: Moments, resampled: PenalizedFit | None, subspaces: Mapping[int, Array]
 ) -> Space:

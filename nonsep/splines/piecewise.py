@@ -131,6 +131,15 @@ class Piecewise:
         """Return whether the slope of some function jumps at a breakpoint."""
         return not self._continuity[1:2].all()
 
+    @cached_property
+    def roughness(self) -> Array:
+        """Return the integrals of fⱼ″fₖ″ between the outer breakpoints, which are exact up to degree three."""
+        # Gauss's rule with two points on each piece is exact for the square of a line.
+        half_widths, midpoints = np.diff(self.breaks) / 2, (self.breaks[1:] + self.breaks[:-1]) / 2
+        points = np.r_[midpoints - half_widths / np.sqrt(3), midpoints + half_widths / np.sqrt(3)]
+        curvature = self.derivative.derivative(points)
+        return np.asarray((curvature * np.tile(half_widths, 2)) @ curvature.T)
+
     # These members derive other functions.
 
     @cached_property

@@ -144,7 +144,8 @@ def weak_instrument_warnings(strength: dict[str, HypothesisTest], what: str) -> 
     return [
         FailedCheck(
             f"The instruments for {name} are weak: their F in the choice equation is {test.statistic / test.df:.2f}, "
-            f"below {WEAK_INSTRUMENT_F:g}. Then {what} rests mostly on functional form, and intervals may not cover.",
+            f"below {WEAK_INSTRUMENT_F:g}, so {what} rests mostly on functional form, and intervals may not cover. "
+            "No remedy works here; repair() says what is safest to report.",
             brief="weak instruments",
         )
         for name, test in strength.items()

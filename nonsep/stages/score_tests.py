@@ -21,6 +21,7 @@ from nonsep.data.block import TREATED, Block, PerRow
 from nonsep.data.dataset import Dataset
 from nonsep.data.statistics import BLOCK_ROWS, NARROW_BLOCK_ROWS, block_length_multiple
 from nonsep.design.design import Design
+from nonsep.design.factors import Expansion
 from nonsep.design.term import Term
 from nonsep.inference.meat import ClusteredMeat, RobustMeat, ScoreRows
 from nonsep.inference.scores import ScorePart
@@ -32,6 +33,7 @@ from nonsep.solvers.irls import FamilyLikelihood
 from nonsep.solvers.least_squares import cached_residual
 from nonsep.solvers.linalg import eigen
 from nonsep.solvers.moments import Moments
+from nonsep.splines.piecewise import Piecewise
 from nonsep.thresholds import SCORE_TEST_PROJECTION_ROWS, SCORE_TEST_ROBUST_ROWS, SCORE_TEST_SUBSAMPLE_RATIO
 from nonsep.tolerances import RANK_TOLERANCE, TIE
 
@@ -43,6 +45,8 @@ MIN_CHOICE_VARIANCE = 0.05
 MAX_BATCH_COLUMNS = 100
 # The robust test is run only if the classical p-value is below this level, divided by the number of terms.
 ROBUST_RETEST_LEVEL = 0.05
+# A specification test spends this share of its level on an added spline's smoothest components.
+SMOOTH_SHARE_OF_LEVEL = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,13 +185,50 @@ class AddedTerm:
             return 1.0
         return sidak(min(joint_pvalue, self._largest_step_pvalue(cov, steps, n_clusters)), 2)
 
-    def joint_pvalue(self, cov: Array) -> float | None:
-        """Return the p-value of the χ² statistic s′V⁻¹s in the directions that X does not span, or None if none is."""
+    def specification_pvalue(self, cov: Array, n_clusters: int | None) -> float:
+        """Return the p-value of a test that spends most of its level on an added spline's smoothest components.
+
+        The rest goes to the test in `pvalue`, which finds a fault in a small part of the variable's range. A term that
+        is not a spline gets the joint test alone.
+        """
+        basis = self.term.factors[0] if self.term.factors else None
+        is_one_basis = basis is not None and basis.width == self.term.width
+        if not (is_one_basis and isinstance(basis, Expansion) and isinstance(basis.functions, Piecewise)):
+            return 1.0 if (pvalue := self.joint_pvalue(cov)) is None else pvalue
+        smooth = self._smooth_pvalue(cov, basis.functions.roughness)
+        local = self.pvalue(cov, np.tri(self.term.width), n_clusters)
+        return min(sidak(smooth, 1 / SMOOTH_SHARE_OF_LEVEL), sidak(local, 1 / (1 - SMOOTH_SHARE_OF_LEVEL)))
+
+    def _smooth_pvalue(self, cov: Array, roughness: Array) -> float:
+        """Return the p-value of a test that gives the r-th smoothest component of an added spline the weight 1/r.
+
+        The statistic is the weighted sum of the components' squared t ratios, and its null distribution is the scaled
+        χ² with the same mean and variance. `roughness` is the spline's penalty matrix.
+        """
+        orthonormal = self._new_directions()
+        components = orthonormal @ eigen(orthonormal.T @ roughness @ orthonormal)[1]
+        component_cov = components.T @ cov @ components
+        varies = component_cov.diagonal() > RANK_TOLERANCE * component_cov.diagonal().max(initial=0)
+        if not varies.any():
+            return 1.0
+        std_err = np.sqrt(component_cov.diagonal()[varies])
+        t = (self.score @ components)[varies] / std_err
+        correlation = component_cov[np.ix_(varies, varies)] / np.outer(std_err, std_err)
+        weights = 1 / np.arange(1, len(t) + 1)
+        df = weights.sum() ** 2 / (weights @ correlation**2 @ weights)
+        return float(special.chdtrc(df, df * (weights @ t**2) / weights.sum()))
+
+    def _new_directions(self) -> Array:
+        """Return, as columns, the combinations of the term's columns that are orthonormal net of X."""
         # In these units, a direction is new if its eigenvalue exceeds one.
         scale = np.sqrt(np.where(self.floor > 0, self.floor, np.inf))
         eigenvalues, vectors = eigen(self.gram / np.outer(scale, scale))
         is_new = eigenvalues > 1
-        orthonormal = vectors[:, is_new] / np.sqrt(eigenvalues[is_new]) / scale[:, None]
+        return np.asarray(vectors[:, is_new] / np.sqrt(eigenvalues[is_new]) / scale[:, None])
+
+    def joint_pvalue(self, cov: Array) -> float | None:
+        """Return the p-value of the χ² statistic s′V⁻¹s in the directions that X does not span, or None if none is."""
+        orthonormal = self._new_directions()
         variances, axes = eigen(orthonormal.T @ cov @ orthonormal)
         varies = variances > RANK_TOLERANCE * variances.max(initial=0)
         if not varies.any():
@@ -214,7 +255,7 @@ class AddedTerm:
         return sidak(2 * float(tail), max(len(t), 1))
 
 
-def sidak(least: float, count: int) -> float:
+def sidak(least: float, count: float) -> float:
     """Correct the `least` of `count` p-values for multiple testing, by Šidák's formula 1 − (1 − p)ᵐ.
 
     For two-sided tests of normal scores, it is valid however those are correlated.
@@ -230,20 +271,41 @@ def added_term_pvalues(
     `steps` has a matrix for each term, whose rows are combinations of its columns that are also tested one at a time.
     By default they are the cumulative sums, which in a spline basis are step functions.
     """
+    steps = steps or [np.tri(term.width) for term in terms]
+    n_clusters = _count_clusters(data)
+    return _score_pvalues(equation, terms, data, lambda i, added, cov: added.pvalue(cov, steps[i], n_clusters))
+
+
+def specification_pvalues(equation: NullModel, terms: Sequence[Term], data: Dataset) -> list[float]:
+    """Return the p-value of adding each of the `terms` separately, weighting a spline towards its smoothest components.
+
+    A misspecified equation usually misses a gentle bend, which this finds far more often than `added_term_pvalues`.
+    """
+    n_clusters = _count_clusters(data)
+    return _score_pvalues(equation, terms, data, lambda _, added, cov: added.specification_pvalue(cov, n_clusters))
+
+
+def _count_clusters(data: Dataset) -> int | None:
+    """Return the number of clusters that have rows, and at least two, or None if the rows are independent."""
+    return max(int(np.count_nonzero(data.cluster_sizes)), 2) if data.is_clustered else None
+
+
+def _score_pvalues(
+    equation: NullModel, terms: Sequence[Term], data: Dataset, pvalue: Callable[[int, AddedTerm, Array], float]
+) -> list[float]:
+    """Test each added term with the classical variance, and any that rejects with the robust or clustered one too.
+
+    `pvalue` is the test, as a function of a term's position, its sums, and the covariance of its score.
+    """
     if not terms:
         return []
-    steps = steps or [np.tri(term.width) for term in terms]
     added_terms, residual_variance = net_added_terms(equation, terms, data)
-    pvalues = [
-        added.pvalue(residual_variance * added.gram, term_steps)
-        for added, term_steps in zip(added_terms, steps, strict=True)
-    ]
-    rejected = [i for i, pvalue in enumerate(pvalues) if pvalue < ROBUST_RETEST_LEVEL / len(terms)]
+    pvalues = [pvalue(i, added, residual_variance * added.gram) for i, added in enumerate(added_terms)]
+    rejected = [i for i, classical in enumerate(pvalues) if classical < ROBUST_RETEST_LEVEL / len(terms)]
     if rejected:
         covariances = _robust_covariances(equation, [added_terms[i] for i in rejected], data)
-        n_clusters = max(int(np.count_nonzero(data.cluster_sizes)), 2) if data.is_clustered else None
         for i, cov in zip(rejected, covariances, strict=True):
-            pvalues[i] = max(pvalues[i], added_terms[i].pvalue(cov, steps[i], n_clusters))
+            pvalues[i] = max(pvalues[i], pvalue(i, added_terms[i], cov))
     return pvalues
 
 

@@ -7,9 +7,13 @@ check passes.
 
 from __future__ import annotations
 
+# A remedy for any other check must not make this one fail.
+WEAK_INSTRUMENTS_CHECK = "The instruments are strong"
+
 PRINTED_CHECK_NAMES = {
     # These checks are of a linear first stage.
     "The first stage has the right form": "The first stage is correctly specified",
+    "The first stage is additive": "The first stage is additive",
     "Its splines have no heaps to follow": "No heaping distorts first-stage splines",
     "Its residual has one spread": "The first-stage residual is homoskedastic",
     # These are of a choice equation.
@@ -19,11 +23,14 @@ PRINTED_CHECK_NAMES = {
     "The instruments are strong": "The instruments are strong",
     "They are few for their strength": "Many-instrument bias is small",
     "No one unit carries them": "No row or cluster dominates the instruments",
+    "The instruments agree": "The instruments agree",
     "Instruments draw the curve": "The instruments identify the curve",
     # These are of the outcome equation.
+    "GCV is not following noise": "GCV is not following noise",
     "The bases are large enough": "The spline bases are large enough",
     "Mean outcomes are possible": "Mean outcomes lie in the outcome's range",
     "The outcome's origin is immaterial": "Centring the outcome does not move UJIVE",
+    "Covariates only shift the MTE": "Covariates only shift the MTE",
     "The MTE implies the sample's 2SLS": "The MTE reproduces the 2SLS estimate",
     "The distribution of η increases": "The distribution function of η increases",
     "The errors are jointly normal": "The errors are jointly normal",
@@ -36,6 +43,9 @@ PRINTED_CHECK_NAMES = {
 # A table for a paper names each failed check by its fault.
 FAULTS = {
     "The first stage has the right form": "misspecified first stage",
+    "The first stage is additive": "non-additive first stage",
+    "The instruments agree": "instruments that disagree",
+    "GCV is not following noise": "undersmoothing by GCV",
     "Its splines have no heaps to follow": "heaping in the first stage",
     "Its residual has one spread": "heteroskedastic first stage",
     "The choice index has the right form": "misspecified choice index",
@@ -47,6 +57,7 @@ FAULTS = {
     "The bases are large enough": "spline bases too small",
     "Mean outcomes are possible": "mean outcomes out of range",
     "The outcome's origin is immaterial": "UJIVE depends on the outcome's origin",
+    "Covariates only shift the MTE": "MTE's slope varies with a covariate",
     "The MTE implies the sample's 2SLS": "MTE inconsistent with 2SLS",
     "The distribution of η increases": "decreasing distribution function of η",
     "The errors are jointly normal": "non-normal errors",

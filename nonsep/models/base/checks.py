@@ -1,7 +1,8 @@
-"""Running the checks of a fit's assumptions, and reporting their verdicts. See docs/checks.md.
+"""Running the checks of a fit's assumptions, and reaching their verdicts. See docs/checks.md.
 
 A check has two steps. It tests an assumption, and if the test rejects, it fits a remedy and measures how far that moves
-the headline effects. The check fails only if the move is large enough to matter.
+the headline effects. The check fails only if the move is large enough to matter. A remedy is then offered only if it
+could be fitted, and left the effects identified.
 """
 
 from __future__ import annotations
@@ -9,44 +10,38 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from nonsep.data.source import MAY_COLLECT
-from nonsep.errors import Alarm, FailedCheck, NonsepError, NonsepWarning, Note, first_sentence, warn_of_cautions
+from nonsep.errors import FailedCheck, IdentificationError, NonsepError, NonsepWarning, Note, first_sentence
 from nonsep.inference.quantity import Quantity
-from nonsep.inference.resampling import ResamplingPlan
-from nonsep.models.base.check_names import fault_name, printed_check_name
+from nonsep.models.base.check_names import WEAK_INSTRUMENTS_CHECK, fault_name, printed_check_name
 from nonsep.models.base.fit import Fit
-from nonsep.models.base.fixed_effects import nested_dummy_notes
-from nonsep.report.cells import Section, format_number, format_to_precision
-from nonsep.report.table import Table
+from nonsep.models.base.remedies import Remedy
 from nonsep.stages.score_tests import sidak
-
-F = TypeVar("F", bound=Fit[Any])
 
 # The significance level of each check's test. It is low, so that few correctly specified fits fail any check.
 CHECK_LEVEL = 0.005
+# A needless remedy costs less than a needless warning, so `repair` acts on weaker evidence. It uses the first of these
+# levels for a remedy that hardly widens the errors, and the second for one that widens them somewhat.
+CHEAP_REPAIR_LEVEL = 0.2
+MODERATE_REPAIR_LEVEL = 0.05
 # A remedy matters if it moves an effect by more standard errors than this. Such a bias cuts 95% coverage to 92%.
 MAX_HARMLESS_MOVE = 0.5
-# A remedy that moves an effect by more standard errors than this gets a note, even if the test does not reject.
-NOTEWORTHY_MOVE = 2.0
+# A remedy leaves the effects identified if it multiplies no standard error by more than this.
+MAX_WIDENING = 10.0
+# A remedy for a check that has not failed is a precaution, and is not worth more than this.
+MAX_PRECAUTIONARY_WIDENING = 3.0
 
 # These are the four verdicts, as ``check().to_frame()`` gives them.
 OK = "ok"
 HARMLESS = "harmless"
 FAILS = "FAILS"
 NOT_COMPUTED = "not computed"
-
-_LEGEND = (
-    f"A check fails if its test rejects at {CHECK_LEVEL:.1%} and the remedy moves a headline effect by over "
-    f"{MAX_HARMLESS_MOVE:g} standard errors. If the move is smaller, it is harmless. A check with no p-value has a "
-    "threshold."
-)
 
 
 class RemedyMove(NamedTuple):
@@ -62,52 +57,78 @@ class RemedyMove(NamedTuple):
         Its standard error without the remedy.
     std_err_after
         A function that gives its standard error with the remedy. That costs a pass, and is seldom needed.
-    remedy
-        The remedy that was fitted, if a check tries several in turn. It replaces the one that the finding names.
     """
 
     effect: str
     before: float
     after: float
     std_err: float
-    std_err_after: Callable[[], float] = lambda: np.nan
-    remedy: str = ""
+    std_err_after: Callable[[], float] = partial(float, "nan")
 
     @property
     def size(self) -> float:
         """Return the absolute change in the effect, in the original fit's standard errors."""
         return abs(self.after - self.before) / self.std_err if self.std_err > 0 else 0.0
 
+    @property
+    def widening(self) -> float:
+        """Return the factor by which the remedy multiplies the standard error, which is infinite if it leaves none."""
+        return float(np.nan_to_num(self.std_err_after() / self.std_err, nan=np.inf)) if self.std_err > 0 else 1.0
+
+    @property
+    def is_harmless(self) -> bool:
+        """Return whether the change is too small to matter."""
+        return self.size <= MAX_HARMLESS_MOVE
+
+    def detached(self, with_std_err: bool) -> RemedyMove:
+        """Return the move without its reference to the remedy's fit. Its new standard error is NaN unless asked for."""
+        return self._replace(std_err_after=partial(float, self.std_err_after() if with_std_err else np.nan))
+
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """The result of testing one assumption, with the remedy to try if the test rejects.
+    """The result of testing one assumption, with the remedies to try if the test rejects.
 
     Attributes
     ----------
-    test, remedy
-        Short descriptions of each, for the table.
+    test
+        A short description of the test, for the table.
+    advice
+        What the user could do by hand, if none of the `remedies` works. It may be empty.
     warning
-        The sentence that a failure is reported with. It is empty if the fit already has a warning for the same fault.
+        The one sentence that states the fault. It is empty if the fit already has a warning for the same fault.
     pvalue, statistic
         The test's results. Either may be NaN.
     exceeds_threshold
         Whether the statistic is on the wrong side of a threshold, which counts as a rejection.
     move
-        A function that fits the remedy and measures its effect. Without one, every rejection is a failure.
+        A function that measures the harm of the fault directly. Without one, the harm is the move that the first
+        remedy makes. With neither, every rejection is a failure.
     move_subject
-        The subject of the sentence "... moves 'ATE' from a to b", which names what `move` fits if that is not the
-        remedy itself. If it is empty, the sentence is left out.
+        The subject of the clause "... moves 'ATE' from a to b", which names what `move` computes. If it is empty, the
+        clause is left out.
+    remedies
+        The changes to the model that might mend the fault, in order of preference.
+    repair_level
+        The p-value at or below which `repair` tries them.
+    report_instead
+        The safest thing to report if the fault cannot be mended, where that is not the model's usual answer.
+    is_harmful
+        Whether a rejection is a failure however little the remedies move the effects.
     """
 
     test: str
-    remedy: str
+    advice: str
     warning: str
     pvalue: float = np.nan
     statistic: float = np.nan
     exceeds_threshold: bool = False
     move: Callable[[], RemedyMove] | None = None
-    move_subject: str = "That"
+    move_subject: str = ""
+    remedies: Sequence[Remedy] = ()
+    repair_level: float = CHECK_LEVEL
+    report_instead: str = ""
+    is_harmful: bool = False
 
     @property
     def is_rejected(self) -> bool:
@@ -119,21 +140,49 @@ class Finding:
 ChecksByKey = Mapping[str, Callable[[], Finding | None]]
 
 
-class Verdict(NamedTuple):
-    """The outcome of the check with this `key`: one of the four verdicts as its `status`, and any notes to print.
+class Diagnostics(NamedTuple):
+    """The three functions of a fit with which one kind of model is checked.
 
-    `move` is None if no remedy was fitted.
+    `checks` gives its checks, `headline` the effects by which a remedy is judged, and `refit` its fit under a remedy.
+    """
+
+    checks: Callable[[Any], ChecksByKey]
+    headline: Callable[[Any], list[Quantity]]
+    refit: Callable[[Any, Remedy], Any]
+
+
+class Verdict(NamedTuple):
+    """The outcome of one check. It holds no fit.
+
+    Attributes
+    ----------
+    key, status
+        The check's key, and one of the four verdicts.
+    move
+        The harm that was measured, if any was.
+    remedy
+        The first of the finding's remedies that works, if they were tried and one does.
+    obstacles
+        A sentence for each remedy that was tried and does not work, which says why.
+    notes
+        Any warning or note for the fit's summary.
     """
 
     key: str
     status: str
     finding: Finding
-    move: RemedyMove | None
-    notes: list[str]
+    move: RemedyMove | None = None
+    remedy: Remedy | None = None
+    obstacles: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def finding_again(self) -> Finding:
+        """Return the finding, so that this method can stand in for the check that made it."""
+        return self.finding
 
 
-def largest_move(before: Sequence[Quantity], after: Sequence[Quantity]) -> RemedyMove:
-    """Return the effect that a remedy moves by the most standard errors, among the labels that both fits have."""
+def remedy_moves(before: Sequence[Quantity], after: Sequence[Quantity]) -> list[RemedyMove]:
+    """Return the change in each effect whose label both fits have, or raise an error if they share none."""
     remedied_rows = {label: (quantity, row) for quantity in after for row, label in enumerate(quantity.index)}
     moves = []
     for quantity in before:
@@ -142,7 +191,45 @@ def largest_move(before: Sequence[Quantity], after: Sequence[Quantity]) -> Remed
                 remedied, row = remedied_rows[label]
                 std_err_after = partial(_std_err, remedied, row)
                 moves.append(RemedyMove(str(label), estimate, remedied.estimate[row], std_err, std_err_after))
-    return max(moves, key=lambda move: move.size)
+    if not moves:
+        raise IdentificationError("The two fits have no effect in common to compare.")
+    return moves
+
+
+def largest_move(before: Sequence[Quantity], after: Sequence[Quantity]) -> RemedyMove:
+    """Return the effect that a remedy moves by the most standard errors, among the labels that both fits have."""
+    return max(remedy_moves(before, after), key=lambda move: move.size)
+
+
+def widest_move(before: Sequence[Quantity], after: Sequence[Quantity]) -> RemedyMove:
+    """Return the effect whose standard error a remedy multiplies by the most."""
+    return max(remedy_moves(before, after), key=lambda move: move.widening)
+
+
+def require_identified(before: Sequence[Quantity], after: Sequence[Quantity], limit: float = MAX_WIDENING) -> None:
+    """Raise an `IdentificationError` if a remedy multiplies some effect's standard error by more than `limit`."""
+    move = widest_move(before, after)
+    if move.widening > limit:
+        raise IdentificationError(
+            f"It leaves '{move.effect}' hardly identified, at {move.after:.3g} with a standard error of "
+            f"{move.std_err_after():.3g}, against {move.std_err:.3g} without it."
+        )
+
+
+def require_sound(key: str, remedy: Remedy, before: ChecksByKey, after: ChecksByKey) -> None:
+    """Raise an `IdentificationError` if a remedy weakens the instruments, or is a guess that fails the check `key`.
+
+    `before` and `after` are the checks of the fits without the remedy and with it.
+    """
+
+    def rejects(checks: ChecksByKey, key: str) -> bool:
+        finding = checks[key]() if key in checks else None
+        return finding is not None and finding.is_rejected
+
+    if rejects(after, WEAK_INSTRUMENTS_CHECK) and not rejects(before, WEAK_INSTRUMENTS_CHECK):
+        raise IdentificationError("It leaves the instruments weak.")
+    if remedy.must_pass_check and rejects(after, key):
+        raise IdentificationError("The same test rejects that model too.")
 
 
 def _std_err(quantity: Quantity, row: int) -> float:
@@ -155,112 +242,134 @@ def combined_pvalue(pvalues: Sequence[float]) -> float:
     return sidak(min(pvalues), len(pvalues))
 
 
-def finish_fit(fit: F, checks: Callable[[F], ChecksByKey] | None) -> F:
-    """Complete a new fit: run its checks, raise all its warnings, and make its jackknife if it asks for one.
+def run_checks(fit: Fit[Any], diagnostics: Diagnostics, thorough: bool = False) -> tuple[Verdict, ...]:
+    """Return a verdict for each check that applies to a fit. A check that raises an error is reported as not computed.
 
-    `checks` gives the model's checks for a fit, and is None to skip them. Each failure is added to the fit's notes.
+    Any draws are set aside, so the checks use analytic standard errors. Unless `thorough`, a remedy is fitted only if
+    its test rejects, and the verdict lacks its standard error.
     """
-    verdicts = _run_checks(checks(fit), thorough=False) if checks else []
-    notes = [*fit.notes, *nested_dummy_notes(fit), *(note for verdict in verdicts for note in verdict.notes)]
-    fit = fit.with_notes(warn_of_cautions(notes))
-    if fit.sampling.jackknife:
-        return fit.resampled(ResamplingPlan("jackknife", fit.sampling.independent_units, 0), n_jobs=1, progress=None)
-    return fit
-
-
-def check_table(fit: F, checks: Callable[[F], ChecksByKey]) -> Table:
-    """Run all of a fit's checks and remedies, and return the table that `Results.check` shows.
-
-    Any draws are set aside, so the checks use analytic standard errors.
-    """
-    verdicts = _run_checks(checks(replace(fit, draws=None) if fit.draws else fit), thorough=True)
-    test_rows, remedy_rows, frame_rows = [], [], {}
-    # This table is where remedies are looked up, so its notes have no brief forms.
-    notes = [_LEGEND]
-    notes += [Alarm(note) if isinstance(note, Alarm) else str(note) for verdict in verdicts for note in verdict.notes]
-    for key, status, finding, move, _ in verdicts:
-        name = printed_check_name(key)
-        move = move or RemedyMove("", np.nan, np.nan, np.nan)
-        std_err_after = move.std_err_after()
-        size = move.size if move.effect else np.nan
-        test_rows.append(
-            [name, status, finding.test, format_number(finding.statistic, 2), format_number(finding.pvalue, 3)]
-        )
-        if move.effect or status == FAILS:
-            values = (move.before, move.std_err, move.after, std_err_after)
-            figures = [format_to_precision(value, move.std_err, 3) for value in values]
-            remedy_rows.append([name, finding.remedy, move.effect, *figures, format_number(size, 1)])
-        if status == OK and size > NOTEWORTHY_MOVE:
-            notes.append(_low_power_note(name, finding, move))
-        test_values = [status, finding.test, finding.statistic, finding.pvalue]
-        frame_rows[key] = [*test_values, finding.remedy, move.effect, move.before, move.after, size, std_err_after]
-
-    sections = [Section([["Check", "Verdict", "Test", "statistic", "p-value"]], test_rows, label_columns=3)]
-    if remedy_rows:
-        header = ["Check", "Remedy", "Moves most", "from", "(SE)", "to", "(SE)", "SEs moved"]
-        sections.append(Section([[*header]], remedy_rows, label_columns=3))
-    columns = ["verdict", "test", "statistic", "pvalue", "remedy"]
-    columns += ["effect", "before", "after", "std_errs_moved", "std_err_after"]
-    frame = pd.DataFrame.from_dict(frame_rows, "index", columns=columns).rename_axis("assumption")
-    return Table(
-        "Checks of the assumptions", sections, frame, notes if verdicts else ["This fit has nothing to check."]
-    )
-
-
-def _low_power_note(name: str, finding: Finding, move: RemedyMove) -> str:
-    """Return the note on a check that passes although its remedy moves an effect a long way."""
-    return (
-        f"The check '{name}' passes, but {finding.remedy} moves '{move.effect}' from {move.before:.3g} "
-        f"({move.std_err:.2g}) to {move.after:.3g} ({move.std_err_after():.2g}). So that effect rests on an "
-        "assumption that these data can hardly test."
-    )
-
-
-def _run_checks(checks: ChecksByKey, thorough: bool) -> list[Verdict]:
-    """Return a verdict for each check that applies. A check that raises an error is reported as not computed.
-
-    Unless `thorough`, a remedy is fitted only if its test rejects, and its standard errors are not computed.
-    """
+    judge = _Judge(without_draws(fit), diagnostics, thorough)
     verdicts = []
-    for key, check in checks.items():
-        with _catching_errors() as errors:
+    for key, check in judge.checks.items():
+        with catching_errors() as errors:
             if finding := check():
-                verdicts.append(_judge(key, finding, thorough))
+                verdicts.append(judge.verdict(key, finding))
         if errors:
             brief = f"The check '{printed_check_name(key)}' could not be computed."
             note = Note(f"{brief} {errors[0]}", brief=brief)
-            verdicts.append(Verdict(key, NOT_COMPUTED, Finding("", "", ""), None, [note]))
-    return verdicts
+            verdicts.append(Verdict(key, NOT_COMPUTED, Finding("", "", ""), notes=(note,)))
+    return tuple(verdicts)
 
 
-def _judge(key: str, finding: Finding, thorough: bool) -> Verdict:
-    """Turn a test's finding into a verdict, fitting the remedy if the test rejects or if `thorough` is set."""
-    move = None
-    advice = f"Remedy: {finding.remedy}."
-    if finding.move and (thorough or finding.is_rejected):
-        with _catching_errors() as errors:
-            measured = finding.move()
-            std_err_after = measured.std_err_after() if thorough else np.nan
-            # Keeping only the number releases the remedy's fit from memory.
-            move = measured._replace(std_err_after=lambda: std_err_after)
-        if errors:
-            advice = f"The remedy, {finding.remedy}, could not be tried. {errors[0]}"
-        elif move and move.remedy:
-            finding = replace(finding, remedy=move.remedy)
-            advice = f"Remedy: {move.remedy}."
-    if not finding.is_rejected:
-        return Verdict(key, OK, finding, move, [])
-    if move and move.size <= MAX_HARMLESS_MOVE:
-        return Verdict(key, HARMLESS, finding, move, [])
-    if move and finding.move_subject:
-        change = f"from {move.before:.3g} to {move.after:.3g}"
-        advice += f" {finding.move_subject} moves '{move.effect}' {change}, or {move.size:.1f} standard errors."
-    warning = FailedCheck(f"{finding.warning} {advice}", brief=fault_name(key))
-    return Verdict(key, FAILS, finding, move, [warning] if finding.warning else [])
+def without_draws(fit: Fit[Any]) -> Fit[Any]:
+    """Return a fit with analytic standard errors, which is the same fit unless it has draws."""
+    return replace(fit, draws=None) if fit.draws else fit
+
+
+class _Trial(NamedTuple):
+    """One remedy's largest `move`, if it could be fitted, and the `obstacle` to offering it, if there is one."""
+
+    remedy: Remedy
+    move: RemedyMove | None
+    obstacle: str
+
+
+@dataclass(frozen=True, eq=False)
+class _Judge:
+    """The means of turning one fit's findings into verdicts. `thorough` is as for `run_checks`."""
+
+    fit: Fit[Any]
+    diagnostics: Diagnostics
+    thorough: bool
+    # Several checks may share a remedy. One that proves useless to any check is not fitted again.
+    _useless: dict[str, _Trial] = field(default_factory=dict)
+
+    @cached_property
+    def checks(self) -> ChecksByKey:
+        """Return the fit's checks."""
+        return self.diagnostics.checks(self.fit)
+
+    @cached_property
+    def headline(self) -> list[Quantity]:
+        """Return the fit's headline effects."""
+        return self.diagnostics.headline(self.fit)
+
+    def verdict(self, key: str, finding: Finding) -> Verdict:
+        """Judge a finding, by measuring the harm and trying the remedies if its test rejects."""
+        stored = replace(finding, move=None)
+        if not finding.is_rejected and not self.thorough:
+            return Verdict(key, OK, stored)
+
+        move = None
+        if finding.move:
+            with catching_errors():
+                move = finding.move().detached(self.thorough)
+        trials: list[_Trial] = []
+        if (finding.is_rejected and not (move and move.is_harmless)) or not (move or finding.is_harmful):
+            trials = self._try_in_turn(key, finding)
+        working = next((trial for trial in trials if not trial.obstacle), None)
+        harm = move or (working.move if working else next((trial.move for trial in trials if trial.move), None))
+        obstacles = tuple(trial.obstacle for trial in trials if trial.obstacle)
+        verdict = Verdict(key, OK, stored, harm, working.remedy if working else None, obstacles)
+
+        if not finding.is_rejected:
+            return verdict
+        if harm and harm.is_harmless and not finding.is_harmful:
+            return verdict._replace(status=HARMLESS)
+        warning = FailedCheck(f"{finding.warning} {_next_step(finding, move, working)}", brief=fault_name(key))
+        return verdict._replace(status=FAILS, notes=(warning,) if finding.warning else ())
+
+    def _try_in_turn(self, key: str, finding: Finding) -> list[_Trial]:
+        """Fit a finding's remedies in order until one works, and return every trial."""
+        trials = []
+        for remedy in finding.remedies:
+            trials.append(self._useless.get(remedy.description) or self._try(key, finding, remedy))
+            if not trials[-1].obstacle:
+                break
+        return trials
+
+    def _try(self, key: str, finding: Finding, remedy: Remedy) -> _Trial:
+        """Fit one remedy and measure its move. If the move or the fault matters, make sure that it works."""
+        if remedy.changes_errors_only:
+            return _Trial(remedy, None, "")
+        move, is_identified = None, False
+        with catching_errors() as errors:
+            remedied = self.diagnostics.refit(self.fit, remedy)
+            effects = self.diagnostics.headline(remedied)
+            move = largest_move(self.headline, effects).detached(self.thorough)
+            if finding.move or finding.is_harmful or not move.is_harmless:
+                require_identified(self.headline, effects)
+                is_identified = True
+                require_sound(key, remedy, self.checks, self.diagnostics.checks(remedied))
+        trial = _Trial(remedy, move, describe_obstacle(remedy, errors[0]) if errors else "")
+        if errors and not is_identified:
+            self._useless[remedy.description] = trial
+        return trial
+
+
+def describe_obstacle(remedy: Remedy, reason: str) -> str:
+    """Return the sentences that say that a remedy was tried, and give the `reason` that it does not work."""
+    return f"{remedy.description} was tried. {reason}"
+
+
+def _next_step(finding: Finding, harm: RemedyMove | None, working: _Trial | None) -> str:
+    """Return the second sentence of a failed check's warning, given any `harm` that the check measured directly."""
+    if working:
+        effect = f", which {_describe_move(working.move)}" if working.move else ""
+        return f"Remedy: {working.remedy.description}{effect}; see repair()."
+    measured = f"{finding.move_subject} {_describe_move(harm)}, and " if harm and finding.move_subject else ""
+    advice = f"the remedy is {finding.advice}" if finding.advice else "no remedy works here"
+    sentence = f"{measured}{advice}; repair() says what is safest to report."
+    return sentence[0].upper() + sentence[1:]
+
+
+def _describe_move(move: RemedyMove) -> str:
+    """Return the words "moves 'ATE' from a to b, or c standard errors"."""
+    return f"moves '{move.effect}' from {move.before:.3g} to {move.after:.3g}, or {move.size:.1f} standard errors"
 
 
 @contextmanager
-def _catching_errors() -> Iterator[list[str]]:
+def catching_errors() -> Iterator[list[str]]:
     """Run part of a check so that it cannot stop the fit, and yield a list that receives the message of any error.
 
     Meanwhile nonsep's and NumPy's warnings are silenced, and a Dask frame may not be collected into memory.

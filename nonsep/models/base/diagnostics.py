@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 from scipy import special
@@ -23,8 +24,9 @@ from nonsep.inference.scores import Scores
 from nonsep.inference.uncertainty import REPORTED, Linearized
 from nonsep.models.base.checks import CHECK_LEVEL, Finding, RemedyMove, combined_pvalue
 from nonsep.models.base.fixed_effects import categorical_name
+from nonsep.models.base.remedies import Remedy, setting, setting_smooth_option
 from nonsep.splines.bases import natural_splines, quantile_knots
-from nonsep.stages.basis_growth import BasisSizes, BasisTest
+from nonsep.stages.basis_growth import BasisTest
 from nonsep.stages.instrument_strength import WEAK_INSTRUMENT_F
 from nonsep.thresholds import (
     FEW_CLUSTERS,
@@ -33,9 +35,10 @@ from nonsep.thresholds import (
     SPECIFICATION_TEST_SUBSAMPLE_ROWS,
 )
 
+V = TypeVar("V")
+
 # These are the keys of the shared checks in ``check().to_frame()``. check_names.py has the names that are printed.
 BASIS_SIZE_CHECK = "The bases are large enough"
-WEAK_INSTRUMENTS_CHECK = "The instruments are strong"
 MANY_INSTRUMENTS_CHECK = "They are few for their strength"
 CONCENTRATION_CHECK = "No one unit carries them"
 CLUSTER_COUNT_CHECK = "There are enough clusters"
@@ -80,38 +83,39 @@ def splines_for_linear_terms(spec: DesignSpec, data: Dataset) -> dict[Expr, Term
     return splines
 
 
-def rejected_variables(variables: Sequence[Expr], pvalues: Sequence[float]) -> list[Expr]:
+def rejected_variables(variables: Sequence[V], pvalues: Sequence[float]) -> list[V]:
     """Return the variables whose tests reject after Bonferroni's correction, or else the one with the least p-value."""
     cutoff = max(min(pvalues), CHECK_LEVEL / len(pvalues))
-    return [variable for variable, pvalue in zip(variables, pvalues, strict=True) if pvalue <= cutoff]
+    return list(dict.fromkeys(name for name, pvalue in zip(variables, pvalues, strict=True) if pvalue <= cutoff))
 
 
-def check_basis_sizes(tests: Sequence[BasisTest], move: Callable[[BasisSizes], RemedyMove]) -> Finding | None:
+def check_basis_sizes(tests: Sequence[BasisTest], move_under: Callable[[Remedy], RemedyMove]) -> Finding | None:
     """Check that the spline bases are large enough, and advise on the one whose test rejects most clearly.
 
-    `tests` has a test for each smooth. `move` refits with the given basis sizes, and measures the change.
+    `tests` has a test for each smooth. `move_under` refits with a remedy and measures the change. It serves only where
+    the misfit is at heaped values, for which more knots show the harm and are no remedy.
     """
     if not tests:
         return None
     call, larger, _, _, heaps = min(tests, key=lambda test: test.pvalue)
     pvalue = combined_pvalue([test.pvalue for test in tests])
+    more_knots = setting_smooth_option([call], "k", larger.size)
     if heaps:
         return Finding(
             "dummies for heaped values",
-            "leave the heaps out, or control for them",
+            f"to leave the heaps out, or to add {_heap_dummies(call.argument.code, heaps)}",
             f"Many rows share a few values of {call.argument.label}, and differ from the rows beside them, which "
-            f"{call.label} cannot follow. Find out why; {_heap_dummies(call.argument.code, heaps)} gives each value a "
-            "dummy.",
+            f"{call.label} cannot follow.",
             pvalue,
-            move=lambda: move({call: larger.size}),
+            move=lambda: move_under(more_knots),
             move_subject="Doubling the knots",
         )
     return Finding(
         "twice the knots",
-        f"k={larger.size} in {call.label}",
+        "",
         f"The basis of {call.label} looks too small: more knots fit clearly better.",
         pvalue,
-        move=lambda: move({call: larger.size}),
+        remedies=[more_knots],
     )
 
 
@@ -124,10 +128,11 @@ def _heap_dummies(variable: str, heaps: Sequence[float]) -> str:
     return f"C(np.where(np.isin({variable}, [{', '.join(values)}]), {variable}, {base}))"
 
 
-def check_instrument_strength(name: str, f: float, critical: float, remedy: str) -> Finding:
+def check_instrument_strength(name: str, f: float, critical: float, advice: str, report_instead: str) -> Finding:
     """Check for weak instruments, by comparing the first-stage `f` of the regressor `name` with its `critical` value.
 
-    A plainly weak F adds no warning here, because the fit gives its own even if the checks are skipped.
+    A plainly weak F adds no warning here, because the fit gives its own even if the checks are skipped. The last
+    two arguments are as for `Finding`.
     """
     warning = (
         f"The instruments for {name} may be weak: their F is {f:.2f}, below Montiel Olea and Pflueger's critical "
@@ -135,15 +140,16 @@ def check_instrument_strength(name: str, f: float, critical: float, remedy: str)
     )
     return Finding(
         f"F > {critical:.1f}",
-        remedy,
+        advice,
         warning if f >= WEAK_INSTRUMENT_F else "",
         statistic=f,
         exceeds_threshold=f < critical,
+        report_instead=report_instead,
     )
 
 
 def check_many_instruments(
-    count: int, f: float, effects: Callable[[], tuple[Quantity, float]], remedy: str
+    count: int, f: float, effects: Callable[[], tuple[Quantity, float]], advice: str
 ) -> Finding | None:
     """Check for many-instrument bias, with k = `count` instruments whose first-stage F is `f`.
 
@@ -164,7 +170,7 @@ def check_many_instruments(
 
     return Finding(
         f"worst bias < {MAX_MANY_INSTRUMENT_BIAS:g} SE",
-        remedy,
+        advice,
         f"With {count:,} instruments, the first stage overfits, which biases estimates towards the uncorrected ones.",
         statistic=worst_bias,
         exceeds_threshold=worst_bias > MAX_MANY_INSTRUMENT_BIAS,
@@ -209,20 +215,25 @@ def check_concentration(instrumented: Sequence[PerRow], data: Dataset, sampling:
     return Finding(
         f"top {unit}'s share < {MAX_INSTRUMENT_SHARE:g}",
         f"instruments that vary in many {unit}s",
-        f"One {unit} supplies {share:.0%} of the instruments' variation. Its own noise is then taken for their "
+        f"One {unit} supplies {share:.0%} of the instruments' variation, so its own noise is taken for their "
         "effect, and neither the first-stage F nor any standard error can be trusted.",
         statistic=share,
         exceeds_threshold=share > MAX_INSTRUMENT_SHARE,
+        report_instead=f"the fit without that {unit}, beside this one",
     )
 
 
 def check_cluster_count(
-    sampling: Sampling, scores: Callable[[], Scores], headline: Callable[[], list[Quantity]]
+    sampling: Sampling,
+    scores: Callable[[], Scores],
+    headline: Callable[[], list[Quantity]],
+    has_flexible_link: bool = False,
 ) -> Finding | None:
     """Check that there are enough clusters, both in number and in their median effective number for some effects.
 
     `scores` gives the fit's scores, and `headline` the effects. They are called only if the check applies, which is
-    with clustered errors other than the jackknife.
+    with clustered errors other than the jackknife. The jackknife is the remedy, unless the fit `has_flexible_link` in
+    a choice equation, or is clustered in several ways.
     """
     if sampling.clustering is None or sampling.jackknife:
         return None
@@ -235,13 +246,16 @@ def check_cluster_count(
         f"The {sampling.independent_units:,} clusters count as only {effective:.1f} for these effects, since a few "
         "have most of the weight, so intervals cover less than they claim."
     )
+    can_jackknife = not (sampling.is_multiway or has_flexible_link)
     is_already_warned = sampling.independent_units < FEW_CLUSTERS
     return Finding(
         f"effective number > {MIN_EFFECTIVE_CLUSTERS}",
-        "more clusters" if sampling.is_multiway else "cov_type='jackknife'",
+        "" if can_jackknife else "more clusters",
         "" if is_already_warned else warning,
         statistic=effective,
         exceeds_threshold=effective < MIN_EFFECTIVE_CLUSTERS or sampling.independent_units < FEW_CLUSTERS,
+        remedies=[setting(cov_type="jackknife", is_kept_if_harmless=True)] if can_jackknife else [],
+        report_instead="these estimates, saying that their standard errors rest on few clusters",
     )
 
 
@@ -249,29 +263,32 @@ def check_outcome_range(
     outcome: Array,
     rough_means: Array,
     means: Callable[[], Quantity],
-    remedy: str,
+    advice: str,
+    remedies: Sequence[Remedy] = (),
     mean_name: str = "a mean outcome",
     outcome_name: str = "outcome",
 ) -> Finding:
     """Check that the mean outcomes which a fit implies lie between the least and greatest values of `outcome`.
 
     `rough_means` are cheap point estimates. Only if one is out of range is `means` called, for estimates with standard
-    errors. The two names are used in the warning.
+    errors. `advice` and `remedies` are as for `Finding`. The two names are used in the warning.
     """
     low, high = outcome.min(), outcome.max()
     test = "share outside the range"
     if low <= rough_means.min() and rough_means.max() <= high:
-        return Finding(test, remedy, "", statistic=0.0)
+        return Finding(test, advice, "", statistic=0.0)
     implied = means()
     excess = np.maximum(low - implied.estimate, implied.estimate - high)
     return Finding(
         test,
-        remedy,
+        advice,
         f"The fit implies {mean_name} of {implied.estimate[excess.argmax()]:.3g}, though the {outcome_name} lies "
         f"between {low:.4g} and {high:.4g}.",
         combined_pvalue(special.ndtr(-excess / implied.std_err).tolist()),
         statistic=float(np.mean(excess > 0)),
         exceeds_threshold=bool(excess.max() > high - low),
+        remedies=remedies,
+        is_harmful=True,
     )
 
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import re
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial, wraps
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -27,16 +29,34 @@ from nonsep.formula.sample import select_sample
 from nonsep.formula.terms import LeaveOutCall, ParsedTerm
 from nonsep.formula.tokens import Expr
 from nonsep.formula.vocabulary import Vocabulary
+from nonsep.formula.writing import write_formula
 from nonsep.inference.sampling import GeneratedInstrument, Sampling
+from nonsep.models.base.call import write_arguments
 from nonsep.models.base.describe import DescribedGroup, describe_columns
 from nonsep.models.base.endogenous_controls import endogenous_control_notes
 from nonsep.models.base.leave_out import leave_out_instrument
+from nonsep.models.base.remedies import Remedy
 from nonsep.report.table import Table
 
 # HC2 and HC3 are refused if fixed effects have more levels than this.
 MAX_LEVELS_FOR_HAT_VALUES = 2000
 
 M = TypeVar("M", bound="Model")
+
+
+def _recording_options(fit: Callable[..., Any]) -> Callable[..., Any]:
+    """Decorate a model's `fit`, so that its results remember the options that were given, which `repair` needs."""
+    signature = inspect.signature(fit)
+
+    @wraps(fit)
+    def recording(*arguments: Any, **options: Any) -> Any:
+        results = fit(*arguments, **options)
+        if not hasattr(results, "_options"):
+            return results
+        by_position = dict(zip(list(signature.parameters)[1:], arguments[1:], strict=False))
+        return replace(results, _options=by_position | options)
+
+    return recording
 
 
 class Model(Checked, ABC):
@@ -60,6 +80,11 @@ class Model(Checked, ABC):
     # are all at one end of it are dropped.
     _outcome_range: tuple[float, float] | None = None
 
+    def __init_subclass__(cls) -> None:
+        if "fit" in vars(cls):
+            cls.fit = _recording_options(cls.fit)  # type: ignore[method-assign]
+        super().__init_subclass__()
+
     @checked
     def __init__(
         self,
@@ -73,6 +98,12 @@ class Model(Checked, ABC):
         singletons: str = "drop",
     ) -> None:
         scope = Scope(data)
+        given = {"subset": subset, "weights": weights, "cluster": cluster}
+        self._arguments = write_arguments(
+            data=data,
+            **{name: value for name, value in given.items() if value is not None},
+            **{name: value for name, value in (("missing", missing), ("singletons", singletons)) if value != "drop"},
+        )
         mask = None if subset is None else read_subset(subset, scope.source)
         self._parsed = parsed = parse(formula, scope.shadowed)
         self._notes: list[str] = [
@@ -262,6 +293,30 @@ class Model(Checked, ABC):
         self._previewed_y = vocabulary.numbers(formula.outcome, "the outcome")
         self._outcome_name = formula.outcome.label
         self._exog_names: list[str] = []
+
+    @property
+    def _formula_code(self) -> str:
+        """Return the formula on one line: as the user wrote it, or written out if the model came from another."""
+        return " ".join(self.formula.split()) if self.formula != self._parsed.text else write_formula(self._parsed)
+
+    def _with_remedy(self: M, remedy: Remedy) -> M:
+        """Return the model with a remedy's change to its formula, on the same sample.
+
+        The new formula is written out and read again, so that a user who types it gets this very model.
+        """
+        if not remedy.edit:
+            return self
+        formula = self._parsed.with_endogenous(regressor for regressor, _, _ in self._first_stages())
+        text = write_formula(remedy.edit(formula))
+        formula = parse(text)
+        vocabulary = self._vocabulary.with_terms([*formula.all_terms, ParsedTerm((formula.outcome,))])
+        model = copy.copy(self)
+        model._notes = list(self._notes)
+        model._bind(formula, vocabulary, self._leave_out_instruments)
+        model.formula = text
+        model._read_formula(formula, vocabulary.scope())
+        model._prepare()
+        return model
 
     def _partitioned_sample(self, scope: Scope, weights: Any, cluster: Any, missing: str) -> Sample | None:
         """Select the sample on a Dask frame's partitions, or return None if the frame must be collected.

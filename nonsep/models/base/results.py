@@ -3,26 +3,33 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from nonsep.arguments import Checked
-from nonsep.errors import NonsepError, check_choice, check_flag, listing
+from nonsep.errors import NonsepError, check_choice, check_flag, listing, warn_of_cautions
 from nonsep.inference.bootstrap import make_plan
 from nonsep.inference.estimates import Contrasts, Estimates
 from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.inference.quantity import IntervalKind, Quantity
+from nonsep.inference.resampling import ResamplingPlan
 from nonsep.models.base import contrasts
-from nonsep.models.base.checks import ChecksByKey, check_table, finish_fit
+from nonsep.models.base.check_table import check_table
+from nonsep.models.base.checks import ChecksByKey, Diagnostics, Verdict, run_checks
 from nonsep.models.base.design_matrix import equation_columns
 from nonsep.models.base.fit import Fit
-from nonsep.models.base.fixed_effects import recover_fixed_effects
+from nonsep.models.base.fixed_effects import nested_dummy_notes, recover_fixed_effects
 from nonsep.models.base.model import Model
-from nonsep.models.base.removed import FitWithoutRows, StoredSummary, WithoutRows
+from nonsep.models.base.remedies import Remedy
+from nonsep.models.base.removed import FitWithoutRows, StoredSummary, WithoutRows, refuse_without_rows
+from nonsep.models.base.repair import RepairHistory
+from nonsep.models.base.repair_report import Repairs
+from nonsep.models.base.repairing import repaired
 from nonsep.models.base.term_tests import TermTests, coefficients_by_term, term_tests
 from nonsep.report.column import ModelColumn, with_effects
 from nonsep.report.table import Table
@@ -44,6 +51,12 @@ class Results(Checked, ABC, Generic[F_co]):
     _fit: F_co
     # The results of a first stage point here to those of the whole model, whose checks they share.
     _parent: Results[Any] | None = None
+    # These are the options that were given to `fit`, and the verdicts of its checks unless it skipped them.
+    _options: Mapping[str, Any] = field(default_factory=dict)
+    _verdicts: tuple[Verdict, ...] | None = None
+    # These are the table of the last call of `repair`, and the record of all the calls that led here.
+    _repairs: Repairs | None = None
+    _repair_history: RepairHistory = field(default_factory=RepairHistory)
 
     @abstractmethod
     def summary(self, alpha: float = 0.05, *, all_coefficients: bool = False) -> Table:
@@ -66,6 +79,31 @@ class Results(Checked, ABC, Generic[F_co]):
             and the `effect` that the remedy moves most, `before`, `after`, and the `std_errs_moved`.
         """
         return self._parent.check() if self._parent else self._check_table
+
+    def repair(self: R) -> R:
+        """Refit with the remedies that work, in the order of the checks, until nothing changes.
+
+        A remedy is kept if it moves a headline effect, and leaves the effects identified. It needs weaker evidence
+        than a warning does, and REML always replaces GCV. Intervals afterwards do not allow for these choices.
+
+        Returns
+        -------
+        Results
+            New results of the same class, on the same sample, with any bootstrap run again. Their `repairs` says
+            what changed and what could not be mended. A first stage gives that of the whole model's repair.
+        """
+        if isinstance(self._fit, FitWithoutRows):
+            refuse_without_rows()
+        if not (whole := self._whole_results()):
+            return repaired(self)
+        whole = whole.repair()
+        part = self._counterpart_in(whole)
+        return replace(part, _fit=self._fit.with_same_draws(part._fit), _repairs=whole._repairs)
+
+    @property
+    def repairs(self) -> Repairs:
+        """What `repair` changed and why, as a `Table` that is empty if nothing was. Its `call` gives the same fit."""
+        return Repairs() if self._repairs is None else self._repairs
 
     def fixed_effects(self) -> dict[str, pd.Series]:
         """Return the estimated effects of `fe()`.
@@ -99,7 +137,17 @@ class Results(Checked, ABC, Generic[F_co]):
         """Return a new fit's results, after running its checks, giving its warnings and making any jackknife."""
         if fit.sampling.leverage_power:  # Errors are otherwise found when first read, and a row may rule these out.
             fit.coefficient_influence()
-        return cls(model, finish_fit(fit, cls._checks if check_flag("checks", checks) else None))
+        verdicts = run_checks(fit, cls._diagnostics()) if check_flag("checks", checks) else None
+        notes = [*fit.notes, *nested_dummy_notes(fit), *(note for verdict in verdicts or () for note in verdict.notes)]
+        fit = fit.with_notes(warn_of_cautions(notes))
+        if fit.sampling.jackknife:
+            fit = fit.resampled(ResamplingPlan("jackknife", fit.sampling.independent_units, 0), n_jobs=1, progress=None)
+        return cls(model, fit, _verdicts=verdicts)
+
+    @classmethod
+    def _diagnostics(cls) -> Diagnostics:
+        """Return the three functions below, with which a fit of this model is checked."""
+        return Diagnostics(cls._checks, cls._watched_effects, cls._refit_under)
 
     @staticmethod
     def _checks(fit: Any) -> ChecksByKey:
@@ -110,10 +158,35 @@ class Results(Checked, ABC, Generic[F_co]):
         """
         return {}
 
+    @staticmethod
+    def _watched_effects(fit: Any) -> list[Quantity]:
+        """Return the headline effects by which remedies are judged, with the most important first."""
+        return [fit.coefficients]
+
+    @staticmethod
+    def _refit_under(fit: Any, remedy: Remedy) -> Any:
+        """Return a fit under a remedy, with no checks and with its bases as they have grown.
+
+        Only a model whose findings have remedies needs this. By default the fit's own `with_remedy` does it.
+        """
+        return fit.with_remedy(remedy)
+
+    def _safest_report(self) -> str:
+        """Return the end of the sentence "The safest thing to report is ...", for a fault that cannot be mended."""
+        return "this fit, together with the checks that it fails"
+
+    def _whole_results(self) -> Results[Any] | None:
+        """Return the results of the whole model if these are of a part of it, such as a first stage, and else None."""
+        return self._parent
+
+    def _counterpart_in(self: R, whole: Any) -> R:
+        """Return the same part of other results of the whole model. By default that is their first stage."""
+        return cast(R, whole.first_stage)
+
     @cached_property
     def _check_table(self) -> Table:
         """Return the table of checks, cached because it refits the model for each remedy."""
-        return check_table(self._fit, self._checks)
+        return check_table(run_checks(self._fit, self._diagnostics(), thorough=True))
 
     @cached_property
     def model(self) -> Model:
@@ -338,6 +411,7 @@ class Results(Checked, ABC, Generic[F_co]):
             "_fit": FitWithoutRows(self._fit),
             "_model": model,
             "_parent": None,
+            "_repairs": self._repairs,
             "model": model,
             "summary": StoredSummary(self.summary()),
             "_terms": self._terms,
@@ -388,7 +462,7 @@ class Results(Checked, ABC, Generic[F_co]):
         """Return the fields alone, so that a pickle leaves out whatever is cached and can be made again."""
         if isinstance(self._fit, FitWithoutRows):
             return vars(self)
-        return {"_model": self._model, "_fit": self._fit, "_parent": self._parent}
+        return {member.name: getattr(self, member.name) for member in fields(self)}
 
     @cached_property
     def _terms(self) -> dict[str, list[int]]:

@@ -2,43 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 from nonsep import thresholds
-from nonsep.errors import IdentificationError, listing
-from nonsep.formula.spec import DesignSpec
-from nonsep.formula.terms import spline_term
+from nonsep.errors import listing
 from nonsep.formula.tokens import Expr
 from nonsep.models.base import diagnostics as shared_checks
-from nonsep.models.base.checks import ChecksByKey, Finding, RemedyMove, combined_pvalue
-from nonsep.models.choice.fit import SINGLE_INDEX_KINDS, BinaryTreatmentFit, Remedy
+from nonsep.models.base.check_names import WEAK_INSTRUMENTS_CHECK
+from nonsep.models.base.checks import MODERATE_REPAIR_LEVEL, ChecksByKey, Finding, RemedyMove, combined_pvalue
+from nonsep.models.base.remedies import Remedy, adding_splines, setting
+from nonsep.models.choice.fit import BinaryTreatmentFit
 from nonsep.stages.instrument_strength import critical_f
-from nonsep.stages.score_tests import NullModel, added_term_pvalues
+from nonsep.stages.score_tests import NullModel, specification_pvalues
 
 # A remedy tries splines of these sizes in the choice index, in turn. They have no penalty, so a large one may predict
 # some choices perfectly and fail.
 CHOICE_REMEDY_KNOTS = (8, 5, 3)
-
-# Remedies in order of preference, each after the advice that describes it to the user.
-Remedies = Iterator[tuple[str, Remedy]]
-
-
-def spline_remedies(outcome: DesignSpec, variables: Sequence[Expr]) -> Remedies:
-    """Yield remedies that give each of the `variables` a spline in the choice index, with fewer knots each time.
-
-    A covariate of the `outcome` equation gets its spline there too, or the spline would serve as an instrument.
-    """
-    covariate_roles = {
-        term.source.factors: term.source.roles for term in outcome.terms if not term.smooth and not term.is_fixed_effect
-    }
-    for k in CHOICE_REMEDY_KNOTS:
-        terms = [spline_term(v, k, covariate_roles[(v,)]) for v in variables if (v,) in covariate_roles]
-        instruments = [spline_term(v, k) for v in variables if (v,) not in covariate_roles]
-        yield listing(f"s({v.label}, k={k})" for v in variables), Remedy(tuple(terms), tuple(instruments))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,22 +31,24 @@ class ChoiceChecks:
     ----------
     fit
         The fit of the whole model.
-    measure_remedy
-        A function that refits the model with a remedy, and returns the largest move in its headline effects.
+    move_under
+        A function that refits the model with a remedy, and returns the largest move in its headline effects. Give it
+        only if the model has the option `free_link`, which fits a flexible link to the same index. That measures the
+        harm of a wrong link far more quickly than Klein-Spady does.
     nonlinearity_remedies
-        A function that gives the remedies for an index that is nonlinear in some variables.
-    can_free_link
-        Whether the model can refit with a flexible link on the same index. That stands in for Klein-Spady in the check
-        of the link, and is far quicker.
-    weak_instrument_remedy
-        The advice to print if the instruments are weak.
+        A function that gives the remedies for an index that is nonlinear in some variables, if those are not splines
+        in every equation that has the variables.
+    options_without_probit
+        The other options of `fit` that must change if the link does.
+    anderson_rubin_call
+        The code that gives an Anderson-Rubin set, if the model has one to report when its instruments are weak.
     """
 
     fit: BinaryTreatmentFit[Any]
-    measure_remedy: Callable[[Remedy], RemedyMove]
-    nonlinearity_remedies: Callable[[Sequence[Expr]], Remedies]
-    can_free_link: bool = False
-    weak_instrument_remedy: str = "linear_iv().anderson_rubin()"
+    move_under: Callable[[Remedy], RemedyMove] | None = None
+    nonlinearity_remedies: Callable[[Sequence[Expr]], list[Remedy]] | None = None
+    options_without_probit: Mapping[str, Any] = field(default_factory=dict)
+    anderson_rubin_call: str = ""
 
     @property
     def by_key(self) -> ChecksByKey:
@@ -73,7 +57,7 @@ class ChoiceChecks:
             "The choice index has the right form": self.check_index_form,
             "The choice has the right link": self.check_link,
             shared_checks.GROUP_SIZE_CHECK: self.check_group_size,
-            shared_checks.WEAK_INSTRUMENTS_CHECK: self.check_strength,
+            WEAK_INSTRUMENTS_CHECK: self.check_strength,
         }
 
     def check_index_form(self) -> Finding | None:
@@ -82,23 +66,14 @@ class ChoiceChecks:
         if not variables:
             return None
         nonlinear = shared_checks.rejected_variables(variables, pvalues)
-        remedies = list(self.nonlinearity_remedies(nonlinear))
-        first_advice, _ = remedies[0]
-        *preferred, (last_advice, last_remedy) = remedies
-
-        def move() -> RemedyMove:
-            for advice, remedy in preferred:
-                with suppress(IdentificationError):
-                    return self.measure_remedy(remedy)._replace(remedy=advice)
-            return self.measure_remedy(last_remedy)._replace(remedy=last_advice)
-
         return Finding(
             "add splines",
-            first_advice,
+            "",
             f"The choice index is nonlinear in {listing(v.label for v in nonlinear)}, so the propensity scores may be "
             "biased.",
             combined_pvalue(pvalues),
-            move=move,
+            remedies=(self.nonlinearity_remedies or self._spline_remedies)(nonlinear),
+            repair_level=MODERATE_REPAIR_LEVEL,
         )
 
     def check_link(self) -> Finding | None:
@@ -108,17 +83,21 @@ class ChoiceChecks:
         link could fit.
         """
         kind = self.fit.stage.equation.kind
-        if kind in SINGLE_INDEX_KINDS or self.fit.stage.linear_on_all_rows:
+        if self.fit.has_flexible_link or self.fit.stage.linear_on_all_rows:
             return None
-        alternative = "probit" if kind == "linear" else "klein-spady"
-        frees_link = self.can_free_link and kind != "linear"
+        # A probit is worth offering only if it passes this test, or its own check would advise another link again.
+        remedies = [setting(choice="probit", must_pass_check=True)] if kind == "linear" else []
+        if not self.fit.sampling.jackknife:
+            remedies.append(setting(choice="klein-spady", **self.options_without_probit))
+        free_link = setting(free_link=True, **self.options_without_probit)
         return Finding(
             "add a spline of the index",
-            f"choice={alternative!r}",
+            "",
             f"A specification test rejects the {kind} link, so the propensity scores may be biased.",
             self._specification_tests[1][-1],
-            move=lambda: self.measure_remedy(Remedy(free_link=True) if frees_link else Remedy(choice=alternative)),
-            move_subject="A flexible link" if frees_link else "That",
+            move=partial(self.move_under, free_link) if self.move_under and kind != "linear" else None,
+            move_subject="A flexible link",
+            remedies=remedies,
         )
 
     def check_group_size(self) -> Finding | None:
@@ -135,7 +114,7 @@ class ChoiceChecks:
             bias += f", and the choice equation's coefficients are roughly {n_groups / fit.n:.0%} too large"
         return Finding(
             f"rows a group > {thresholds.MIN_ROWS_PER_GROUP}",
-            "larger groups" if equation.kind == "linear" else "choice='linear', or larger groups",
+            "larger groups",
             f"With {rows_per_group:.1f} rows a group, {bias}.",
             statistic=rows_per_group,
             exceeds_threshold=rows_per_group < thresholds.MIN_ROWS_PER_GROUP,
@@ -149,9 +128,21 @@ class ChoiceChecks:
         relative_f = {name: test.statistic / test.df / critical_f(test.df) for name, test in tests.items()}
         name = min(relative_f, key=relative_f.__getitem__)
         test = tests[name]
+        advice = self.anderson_rubin_call or "stronger excluded variables"
+        instead = f"the Anderson-Rubin set, from {advice}" if self.anderson_rubin_call else ""
         return shared_checks.check_instrument_strength(
-            name, test.statistic / test.df, critical_f(test.df), self.weak_instrument_remedy
+            name, test.statistic / test.df, critical_f(test.df), advice, instead
         )
+
+    def _spline_remedies(self, variables: Sequence[Expr]) -> list[Remedy]:
+        """Return remedies that give each of the `variables` a spline, with fewer knots each time.
+
+        A flexible link needs a linear term to normalize the index. So an instrument keeps its own, in case a later
+        remedy makes the link flexible, and a covariate does if it is flexible already.
+        """
+        instruments = [factor for term in self.fit.instruments for factor in term.factors]
+        keep_linear = variables if self.fit.has_flexible_link else instruments
+        return [adding_splines(variables, k, keep_linear=keep_linear) for k in CHOICE_REMEDY_KNOTS]
 
     @cached_property
     def _specification_tests(self) -> tuple[list[Expr], list[float]]:
@@ -163,4 +154,4 @@ class ChoiceChecks:
         splines = shared_checks.splines_for_linear_terms(stage.spec, data)
         added = [*splines.values(), shared_checks.spline_to_test(stage.equation.fit.choice.index, data)]
         equation = NullModel.from_choice(stage.equation.fit, stage.equation.normalized_column)
-        return list(splines), added_term_pvalues(equation, added, data)
+        return list(splines), specification_pvalues(equation, added, data)

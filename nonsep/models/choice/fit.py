@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -32,7 +32,6 @@ from nonsep.models.base.fit import CoefficientLabel, FittedEquation
 from nonsep.models.base.predicting_fit import PredictingFit
 from nonsep.models.first_stage.endogenous import Endogenous
 from nonsep.solvers.choice.parametric import PropensityModel
-from nonsep.stages.basis_growth import BasisSizes
 from nonsep.stages.choice_equation import CHOICE
 from nonsep.stages.choice_stage import ChoiceStage
 from nonsep.stages.collinearity import empty_cell_notes, extrapolation_notes
@@ -49,31 +48,6 @@ CHOICE_NAMES = {
     "klein-spady": "Klein-Spady",
     "mixture": "Mixture of probits",
 }
-
-
-@dataclass(frozen=True)
-class Remedy:
-    """The changes with which a check refits a model that has a binary treatment. The defaults change nothing.
-
-    Attributes
-    ----------
-    terms, instruments
-        Terms to add to the formula, before the bar and after it.
-    method, choice, variation
-        New values for these options of `fit`.
-    free_link
-        Whether to keep the fitted choice index, and estimate a flexible link on it.
-    sizes
-        Larger basis sizes for some smooths.
-    """
-
-    terms: tuple[ParsedTerm, ...] = ()
-    instruments: tuple[ParsedTerm, ...] = ()
-    method: str | None = None
-    choice: str | None = None
-    free_link: bool = False
-    variation: str | None = None
-    sizes: BasisSizes = field(default_factory=dict)
 
 
 def read_treatment(treatment: Variable, frame: Frame) -> Array:
@@ -244,6 +218,11 @@ class BinaryTreatmentFit(PredictingFit[P]):
     treatment: Variable
     stage: ChoiceStage
     strength: dict[str, HypothesisTest]
+
+    @property
+    def has_flexible_link(self) -> bool:
+        """Return whether the choice equation's link was estimated, by Klein-Spady or as a mixture."""
+        return self.stage.equation.kind in SINGLE_INDEX_KINDS
 
     @property
     def observed(self) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import TypeVar
@@ -21,7 +20,7 @@ from nonsep.formula.vocabulary import Vocabulary
 from nonsep.inference.sampling import Sampling
 from nonsep.models.base.describe import DescribedGroup
 from nonsep.models.base.model import Model
-from nonsep.models.choice.fit import SINGLE_INDEX_KINDS, Remedy, outcome_and_treatment_data, read_treatment
+from nonsep.models.choice.fit import SINGLE_INDEX_KINDS, outcome_and_treatment_data, read_treatment
 from nonsep.stages import one_sided
 from nonsep.stages.basis_growth import BasisSizes
 from nonsep.stages.choice_stage import ChoiceStage, fit_choice
@@ -108,18 +107,6 @@ class BinaryTreatmentModel(Model):
     def _binary_choice(self) -> Expr:
         """Return the treatment, which is the outcome of the choice equation."""
         return self._treatment
-
-    def _with_remedy_terms(self: M, remedy: Remedy) -> M:
-        """Return the model with a remedy's terms and instruments added, on the same sample."""
-        added = [*remedy.terms, *remedy.instruments]
-        if not added:
-            return self
-        other = copy.copy(self)
-        other._vocabulary = self._vocabulary.with_terms(added)
-        other._parsed = replace(self._parsed, terms=(*self._parsed.terms, *remedy.terms))
-        other._instruments = (*self._instruments, *remedy.instruments)
-        other._prepare()
-        return other
 
     def _dataset(self, sampling: Sampling, spec: DesignSpec) -> Dataset:
         """Return a dataset with the outcome, the treatment, and the arrays that the terms of `spec` read."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 
@@ -11,39 +10,39 @@ import pandas as pd
 
 from nonsep import thresholds
 from nonsep._typing import Array
-from nonsep.data.block import OUTCOME, Block
-from nonsep.data.columns import distinct_if_few
-from nonsep.data.dataset import Dataset
-from nonsep.design.design import Design
+from nonsep.data.block import OUTCOME
 from nonsep.design.factors import Coded, ComputedColumns, Numbers
 from nonsep.design.term import Term
 from nonsep.errors import IdentificationError, NonsepError, listing
-from nonsep.formula.terms import ParsedTerm, spline_term
-from nonsep.formula.tokens import Expr
+from nonsep.formula.terms import ParsedTerm
 from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.inference.quantity import Quantity
 from nonsep.inference.sampling import is_nested
 from nonsep.models.base import diagnostics as shared_checks
 from nonsep.models.base.checks import (
-    CHECK_LEVEL,
-    MAX_HARMLESS_MOVE,
     ChecksByKey,
     Finding,
     RemedyMove,
     combined_pvalue,
     largest_move,
 )
+from nonsep.models.base.remedies import Remedy, setting
 from nonsep.models.control_function import effects
-from nonsep.models.control_function.estimator import ControlFunctionEstimator, ControlFunctionFit
+from nonsep.models.control_function.estimator import ControlFunctionFit
 from nonsep.models.control_function.headline import headline_effects
+from nonsep.models.first_stage.agreement import INSTRUMENT_AGREEMENT_CHECK, check_agreement
 from nonsep.models.first_stage.diagnostics import instrument_checks
 from nonsep.models.first_stage.estimator import FirstStage
-from nonsep.models.gam.diagnostics import added_term_test, check_incidental_parameters
+from nonsep.models.first_stage.specification import FirstStageSpecification
+from nonsep.models.gam.diagnostics import (
+    SMOOTHING_CRITERION_CHECK,
+    added_term_test,
+    check_incidental_parameters,
+    check_smoothing_criterion,
+)
 from nonsep.models.gam.effects import asf, control_terms, structural_terms
 from nonsep.models.gam.queries import require_numeric_regressor
-from nonsep.stages.basis_growth import BasisSizes
-from nonsep.stages.residual_scale import ResidualSize
-from nonsep.stages.score_tests import NullModel, added_term_pvalues
+from nonsep.stages.score_tests import specification_pvalues
 from nonsep.thresholds import MIN_DF_PER_WALD_RESTRICTION, RANGE_CHECK_ROWS
 
 # Hypothesis tests.
@@ -118,35 +117,57 @@ def overidentification_test(fit: ControlFunctionFit) -> HypothesisTest:
 # Checks of the assumptions.
 
 
+def headline(fit: ControlFunctionFit) -> list[Quantity]:
+    """Return the effects in the fit's summary, by which a remedy is judged."""
+    return headline_effects(fit)
+
+
+def refit_under(fit: ControlFunctionFit, remedy: Remedy) -> ControlFunctionFit:
+    """Fit both stages again with a remedy. Their bases keep the sizes that they have grown to."""
+    estimator = replace(fit.estimator, formula=replace(fit.formula, terms=tuple(fit.terms)), **remedy.options)
+    if not remedy.edit:
+        return estimator.estimate(fit.sizes, fit.first_sizes)
+    estimator = estimator.with_formula(remedy.edit)
+    if estimator.roles.endogenous == fit.endogenous:
+        return estimator.fit_second_stage(estimator.formula.terms, fit.first, fit.sizes)
+    return estimator.estimate(fit.sizes, fit.first_sizes)
+
+
 def checks(fit: ControlFunctionFit) -> ChecksByKey:
     """Return the checks that apply to a control-function fit by name, each as a function that runs it."""
     checker = _ControlFunctionChecker(fit)
+    on_smoothing = {SMOOTHING_CRITERION_CHECK: partial(check_smoothing_criterion, fit)}
     on_outcome = {
-        shared_checks.BASIS_SIZE_CHECK: lambda: shared_checks.check_basis_sizes(
-            fit.basis_tests, checker.move_with_larger_bases
-        ),
+        shared_checks.BASIS_SIZE_CHECK: lambda: shared_checks.check_basis_sizes(fit.basis_tests, checker.move_under),
         shared_checks.OUTCOME_RANGE_CHECK: checker.check_outcome_range,
         "The outcome's groups have many rows": lambda: check_incidental_parameters(fit),
         shared_checks.CLUSTER_COUNT_CHECK: lambda: shared_checks.check_cluster_count(
             fit.sampling, lambda: fit.influence.scores, lambda: checker.headline
         ),
     }
-    if not fit.first:
-        return on_outcome
-    on_instruments = instrument_checks(
-        fit, fit.first, checker.effect_and_uncorrected, "linear_iv().anderson_rubin()", "fewer instruments"
-    )
+    if not (first := fit.first):
+        return {**on_smoothing, **on_outcome}
+    on_instruments = {
+        **instrument_checks(
+            fit, first, checker.effect_and_uncorrected, "linear_iv().anderson_rubin()", "fewer instruments"
+        ),
+        INSTRUMENT_AGREEMENT_CHECK: lambda: check_agreement(
+            fit, first, partial(overidentification_test, fit), lambda: checker.headline[0].std_err.item()
+        ),
+    }
     if fit.is_two_stage_least_squares:
         # Two-stage least squares is consistent even if its first stage is misspecified.
-        return {**on_instruments, **on_outcome}
+        return {**on_instruments, **on_smoothing, **on_outcome}
+    specification = FirstStageSpecification(fit.estimator.first_stage, first)
     on_first_stage = {
-        "The first stage has the right form": checker.check_first_stage_form,
+        "The first stage has the right form": specification.check_form,
+        "The first stage is additive": specification.check_additivity,
         "Its splines have no heaps to follow": checker.check_first_stage_heaps,
-        "Its residual has one spread": checker.check_homoskedasticity,
+        "Its residual has one spread": specification.check_homoskedasticity,
         shared_checks.INSTRUMENT_VARIATION_CHECK: checker.check_covariate_index,
         shared_checks.GROUP_SIZE_CHECK: lambda: checker.short_group_finding,
     }
-    return {**on_first_stage, **on_instruments, **on_outcome}
+    return {**on_first_stage, **on_instruments, **on_smoothing, **on_outcome}
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,26 +179,11 @@ class _ControlFunctionChecker:
     @cached_property
     def headline(self) -> list[Quantity]:
         """Return the fit's headline effects, which a remedy is judged by."""
-        return headline_effects(self.fit)
+        return headline(self.fit)
 
-    def move_with_estimator(self, estimator: ControlFunctionEstimator) -> RemedyMove:
-        """Refit both stages with another `estimator`, and return the largest change in a headline effect."""
-        return largest_move(self.headline, headline_effects(estimator.estimate(self.fit.sizes, self.fit.first_sizes)))
-
-    def move_with_larger_bases(self, sizes: BasisSizes) -> RemedyMove:
-        """Refit the second stage with bases of these `sizes`, and return the largest change in a headline effect."""
-        fit = self.fit
-        return largest_move(
-            self.headline,
-            headline_effects(fit.estimator.fit_second_stage(fit.terms, fit.first, {**fit.sizes, **sizes})),
-        )
-
-    def move_with_larger_first_bases(self, sizes: BasisSizes) -> RemedyMove:
-        """Refit with first-stage bases of these `sizes`, and return the largest change in a headline effect."""
-        fit = self.fit
-        return largest_move(
-            self.headline, headline_effects(fit.estimator.estimate(fit.sizes, {**fit.first_sizes, **sizes}))
-        )
+    def move_under(self, remedy: Remedy) -> RemedyMove:
+        """Refit with a remedy, and return the largest change in a headline effect."""
+        return largest_move(self.headline, headline(refit_under(self.fit, remedy)))
 
     def effect_and_uncorrected(self, stage: FirstStage) -> tuple[Quantity, float]:
         """Return the average effect of a first stage's regressor, and its value in a fit with no control function."""
@@ -185,63 +191,12 @@ class _ControlFunctionChecker:
         uncorrected = fit.with_terms([term for term in fit.terms if not term.is_control])
         return effects.average_effect(fit, None, name), effects.average_effect(uncorrected, None, name).estimate.item()
 
-    def check_first_stage_form(self) -> Finding | None:
-        """Check that each variable which enters a first stage linearly would not fit better as a spline."""
-        tests = [test for stage in self.fit.stages for test in self._curvature_tests(stage, stage.equation)]
-        if not tests:
-            return None
-        variables, pvalues = zip(*tests, strict=True)
-        curved = list(dict.fromkeys(shared_checks.rejected_variables(variables, pvalues)))
-        return Finding(
-            "add splines",
-            _list_as_splines(curved),
-            f"The first stage is nonlinear in {listing(variable.label for variable in curved)}, and the control "
-            "functions mistake that for selection. Replace each with a spline.",
-            combined_pvalue(pvalues),
-            move=lambda: self.move_with_estimator(self._with_splines(self.fit.estimator, curved)),
-        )
-
     def check_first_stage_heaps(self) -> Finding | None:
         """Check that no first-stage spline has a variable with heaped values whose rows differ from those nearby."""
         if not self.fit.first:
             return None
         heaped = [test for test in self.fit.first.basis_tests if test.heaps]
-        return shared_checks.check_basis_sizes(heaped, self.move_with_larger_first_bases)
-
-    def check_homoskedasticity(self) -> Finding | None:
-        """Check that the size |v| of each first-stage residual does not depend on the instruments or covariates.
-
-        One set of tests asks whether |v| varies with the first stage's terms. The other asks whether, given those
-        terms, it is curved in a variable. Regressors with two values are left out.
-        """
-        estimator = self.fit.estimator
-        term_pvalues: list[float] = []
-        curvature_tests: list[tuple[Expr, float]] = []
-        for stage in self.fit.stages:
-            is_binary = distinct_if_few(self._first_data.preview.collect(stage.regression.outcome), 2) is not None
-            if not is_binary:
-                by_term, by_variable = self._heteroskedasticity_tests(stage)
-                term_pvalues += by_term
-                curvature_tests += by_variable
-        if not term_pvalues and not curvature_tests:
-            return None
-
-        variables = [variable for variable, _ in curvature_tests]
-        curvature_pvalues = [pvalue for _, pvalue in curvature_tests]
-        is_scaled = estimator.first_stage == "scaled"
-        # Splines are advised if scaling is already in use, or if the evidence of curvature is the strongest.
-        is_curved = min(curvature_pvalues, default=1) < min([CHECK_LEVEL, *term_pvalues])
-        curved = shared_checks.rejected_variables(variables, curvature_pvalues) if is_scaled or is_curved else []
-        remedies = [] if is_scaled else ["first_stage='scaled'"]
-        if curved:
-            remedies.append(_list_as_splines(curved))
-        return Finding(
-            "regress |v| on its terms",
-            ", ".join(remedies),
-            "The first-stage residual is heteroskedastic, so it is not independent of the instruments and covariates.",
-            combined_pvalue(term_pvalues + curvature_pvalues),
-            move=lambda: self.move_with_estimator(self._with_splines(replace(estimator, first_stage="scaled"), curved)),
-        )
+        return shared_checks.check_basis_sizes(heaped, self.move_under)
 
     def check_covariate_index(self) -> Finding | None:
         """Check that the covariates' part in the first stage, their index, has no further effect on the outcome.
@@ -261,15 +216,15 @@ class _ControlFunctionChecker:
             short_groups
             and short_groups.exceeds_threshold
             and short_groups.move
-            and short_groups.move().size > MAX_HARMLESS_MOVE
+            and not short_groups.move().is_harmless
         ):
             raise NonsepError("Groups with so few rows would fail this check by themselves, so remedy that first.")
         return Finding(
             "add the covariate index",
-            "variation='instruments'",
+            "",
             "The covariates enter the outcome in a way that the formula omits, which biases the curves.",
-            combined_pvalue(added_term_pvalues(fit.regression.null_model, added, fit.data)),
-            move=lambda: self.move_with_estimator(replace(fit.estimator, variation="instruments")),
+            combined_pvalue(specification_pvalues(fit.regression.null_model, added, fit.data)),
+            remedies=[setting(variation="instruments")],
         )
 
     @cached_property
@@ -302,7 +257,7 @@ class _ControlFunctionChecker:
 
         return Finding(
             f"rows a group > {thresholds.MIN_ROWS_PER_GROUP}",
-            f"add {name}:mean_{name}, and the same for each instrument, from columns of group means",
+            f"to add {name}:mean_{name}, and the same for each instrument, from columns of group means",
             f"With {rows_per_group:.1f} rows a group, the residual has lost its group's mean, so sorting effects are "
             f"about {lost_share:.0%} too small, and the curve takes up the rest.",
             statistic=rows_per_group,
@@ -330,31 +285,6 @@ class _ControlFunctionChecker:
             "a family, or stiffer curves",
         )
 
-    def _heteroskedasticity_tests(self, stage: FirstStage) -> tuple[list[float], list[tuple[Expr, float]]]:
-        """Return the p-values that |v| does not vary with a first stage's terms, and its `_curvature_tests`.
-
-        A scaled first stage already models |v| with those terms, so it has only the tests of curvature.
-        """
-        data = self._first_data
-        size = ResidualSize.from_residual(stage.control_key, data)
-        centred_size = partial(_centred_size, size, data.mean(size))
-        term_pvalues = []
-        if not stage.scale:
-            on_constant = NullModel.from_residual(Design([Term("", ())]), np.eye(1), centred_size)
-            dense_terms = [term for term in stage.design.terms[1:] if not term.is_sparse]
-            term_pvalues = added_term_pvalues(on_constant, dense_terms, data)
-        first_fit = stage.regression.fit
-        on_terms = NullModel.from_residual(
-            stage.design, first_fit.all_directions.matrix, centred_size, first_fit.moments
-        )
-        return term_pvalues, self._curvature_tests(stage, on_terms)
-
-    def _curvature_tests(self, stage: FirstStage, equation: NullModel) -> list[tuple[Expr, float]]:
-        """Return each linear variable of a first stage, with the p-value of adding a spline in it to `equation`."""
-        splines = self._test_splines[stage]
-        pvalues = added_term_pvalues(equation, list(splines.values()), self._first_data)
-        return list(zip(splines, pvalues, strict=True))
-
     def _has_group_means(self, stage: FirstStage) -> bool:
         """Return whether the formula seems to have the remedy for short groups already.
 
@@ -371,56 +301,3 @@ class _ControlFunctionChecker:
         interacted = frozenset[str]().union(*(term.inputs for term in terms)) - endogenous
         columns = [self.fit.sample.frame.preview.columns[name] for name in interacted]
         return sum(column.is_numeric and is_nested(groups, column.values) for column in columns) >= 2
-
-    @cached_property
-    def _test_splines(self) -> dict[FirstStage, dict[Expr, Term]]:
-        """Return, for each first stage, a small spline in each many-valued variable that enters it linearly."""
-        return {
-            stage: shared_checks.splines_for_linear_terms(stage.spec, self._first_data) for stage in self.fit.stages
-        }
-
-    @property
-    def _first_data(self) -> Dataset:
-        """Return the first stages' data, which unlike the fit's are not split into the outcome's knot intervals."""
-        assert self.fit.first
-        return self.fit.first.data
-
-    def _with_splines(self, estimator: ControlFunctionEstimator, variables: Sequence[Expr]) -> ControlFunctionEstimator:
-        """Return the estimator with a spline added in each of these `variables`, wherever it enters linearly.
-
-        A covariate gets its spline in the outcome equation too, or else its curvature would serve as an instrument.
-        """
-        splines = {variable: spline_term(variable) for variable in variables}
-
-        def with_splines_added(terms: Sequence[ParsedTerm]) -> tuple[ParsedTerm, ...]:
-            return (*terms, *(spline for variable, spline in splines.items() if _enters_linearly(variable, terms)))
-
-        endogenous = tuple(
-            replace(
-                regressor,
-                included=with_splines_added(regressor.included),
-                excluded=with_splines_added(regressor.excluded),
-            )
-            for regressor in estimator.roles.endogenous
-        )
-        return replace(
-            estimator,
-            formula=replace(estimator.formula, terms=with_splines_added(self.fit.terms)),
-            roles=replace(estimator.roles, endogenous=endogenous),
-            vocabulary=estimator.vocabulary.with_terms(list(splines.values())),
-        )
-
-
-def _centred_size(size: ResidualSize, mean: Array | float, block: Block) -> Array:
-    """Return the `size` |v| of each row's first-stage residual, less its `mean`."""
-    return block[size] - mean
-
-
-def _enters_linearly(variable: Expr, terms: Iterable[ParsedTerm]) -> bool:
-    """Return whether one of the `terms` is this variable by itself."""
-    return any(term.factors == (variable,) and not term.smooth for term in terms)
-
-
-def _list_as_splines(variables: Sequence[Expr]) -> str:
-    """List a spline in each variable as a formula would write it, for the text of a remedy."""
-    return listing(f"s({variable.label})" for variable in variables)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,7 +17,7 @@ from nonsep.formula.terms import ParsedTerm
 from nonsep.formula.vocabulary import Vocabulary
 from nonsep.inference.sampling import Sampling
 from nonsep.models.base.fit import CoefficientLabel
-from nonsep.models.control_function.roles import Roles
+from nonsep.models.control_function.roles import Roles, assign_roles
 from nonsep.models.first_stage.endogenous import Endogenous
 from nonsep.models.first_stage.estimator import FirstStage, FirstStages, check_support, fit_first_stages
 from nonsep.models.first_stage.strength import strength_footer, strength_footer_note
@@ -32,7 +32,7 @@ from nonsep.stages.collinearity import redundancy_notes
 from nonsep.stages.glm import fit_regression
 
 _WEAK_INSTRUMENT_ADVICE = (
-    "Such data support a linear effect at best, and not a curve: see linear_iv().anderson_rubin()."
+    "Such data support a linear effect at best: see linear_iv().anderson_rubin(), since repair() cannot mend this."
 )
 
 
@@ -66,6 +66,13 @@ class ControlFunctionEstimator:
         """Fit both stages, with bases enlarged to `sizes` in the second and to `first_sizes` in the first."""
         first = self.fit_first_stages(first_sizes) if self.roles.endogenous else None
         return self.fit_second_stage(self.second_stage_terms(first), first, sizes)
+
+    def with_formula(self, edit: Callable[[Formula], Formula]) -> ControlFunctionEstimator:
+        """Return the estimator of the formula as `edit` changes it, on the same sample."""
+        formula = edit(self.formula.with_endogenous([regressor.expr for regressor in self.roles.endogenous]))
+        vocabulary = self.vocabulary.with_terms(formula.all_terms)
+        roles = assign_roles(formula, vocabulary.scope()) if formula.stages else self.roles
+        return replace(self, formula=formula, roles=roles, vocabulary=vocabulary)
 
     def fit_first_stages(self, sizes: BasisSizes) -> FirstStages:
         """Fit the first stage of each endogenous regressor, with bases enlarged to these `sizes`."""

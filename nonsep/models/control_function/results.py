@@ -10,6 +10,7 @@ from nonsep.inference.estimates import Estimates, curve_estimates
 from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.inference.quantity import Quantity
 from nonsep.models.base.checks import ChecksByKey
+from nonsep.models.base.remedies import Remedy
 from nonsep.models.base.removed import FitWithoutRows, refuse_without_rows
 from nonsep.models.control_function import diagnostics, effects, summary
 from nonsep.models.control_function.estimator import ControlFunctionFit
@@ -18,7 +19,7 @@ from nonsep.models.first_stage.results import FirstStageResults, JointFirstStage
 from nonsep.models.gam.anova import anova
 from nonsep.models.gam.results import GAMResults, Scale
 from nonsep.models.gam.summary import SummaryAdditions
-from nonsep.models.iv.model import IVMethod, linear_iv
+from nonsep.models.iv.model import IVMethod, describe_linear_iv, linear_iv
 from nonsep.models.iv.results import IVResults
 from nonsep.report.table import Table
 
@@ -32,6 +33,8 @@ class ControlFunctionResults(GAMResults):
     """
 
     _fit: ControlFunctionFit
+    # The smaller fits from `nested` point here to the results that they came from, and give their own name there.
+    _nested_in: tuple[ControlFunctionResults, str] | None = None
 
     @cached_property
     def first_stage(self) -> FirstStageResults | JointFirstStageResults | None:
@@ -125,7 +128,7 @@ class ControlFunctionResults(GAMResults):
         -------
         IVResults
         """
-        return linear_iv(self._fit, self._fit.formula, self._fit.endogenous, method)
+        return linear_iv(self, self._fit.formula, self._fit.endogenous, method)
 
     def nested(self) -> dict[str, ControlFunctionResults]:
         """Fit the models that are nested in this one, on the same sample and first stage.
@@ -196,6 +199,30 @@ class ControlFunctionResults(GAMResults):
         """Return the checks of a control-function model's assumptions."""
         return diagnostics.checks(fit)
 
+    @staticmethod
+    def _watched_effects(fit: Any) -> list[Quantity]:
+        """Return the effects by which remedies are judged."""
+        return diagnostics.headline(fit)
+
+    @staticmethod
+    def _refit_under(fit: Any, remedy: Remedy) -> Any:
+        """Return the fit under a remedy."""
+        return diagnostics.refit_under(fit, remedy)
+
+    def _safest_report(self) -> str:
+        """Return the words that name the fit's 2SLS estimate, which needs no control function."""
+        return describe_linear_iv(self.linear_iv) if self._fit.first else super()._safest_report()
+
+    def _whole_results(self) -> ControlFunctionResults | None:
+        """Return the results that `nested` was called on, if these are among the smaller fits that it gave."""
+        return self._nested_in[0] if self._nested_in else None
+
+    def _counterpart_in(self, whole: Any) -> ControlFunctionResults:
+        """Return the nested fit of other results that has the same name as this one."""
+        assert self._nested_in
+        nested: dict[str, ControlFunctionResults] = whole.nested()
+        return nested[self._nested_in[1]]
+
     def _headline_effects(self) -> tuple[list[Quantity], list[str]]:
         """Return the effects that lead the summary, and a note on any that cannot be computed."""
         if isinstance(self._fit, FitWithoutRows):
@@ -209,4 +236,7 @@ class ControlFunctionResults(GAMResults):
     @cached_property
     def _nested(self) -> dict[str, ControlFunctionResults]:
         """Return the cached results of the nested fits, which `nested` gives a copy of."""
-        return {name: self if fit is self._fit else replace(self, _fit=fit) for name, fit in self._fit.nested().items()}
+        return {
+            name: self if fit is self._fit else replace(self, _fit=fit, _repairs=None, _nested_in=(self, name))
+            for name, fit in self._fit.nested().items()
+        }

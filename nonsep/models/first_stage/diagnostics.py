@@ -7,6 +7,7 @@ from typing import Any
 
 from nonsep.inference.quantity import Quantity
 from nonsep.models.base import diagnostics as shared_checks
+from nonsep.models.base.check_names import WEAK_INSTRUMENTS_CHECK
 from nonsep.models.base.checks import ChecksByKey, Finding
 from nonsep.models.base.fit import Fit
 from nonsep.models.first_stage.estimator import FirstStage, FirstStages
@@ -20,33 +21,39 @@ def instrument_checks(
     fit: Fit[Any],
     first: FirstStages,
     with_uncorrected: EffectAndUncorrected | None,
-    remedy_if_weak: str,
-    remedy_if_many: str,
+    anderson_rubin_call: str,
+    advice_if_many: str,
 ) -> ChecksByKey:
     """Return the checks for weak instruments, for many-instrument bias, and for one row or cluster dominating.
 
     `with_uncorrected` gives the estimates that measure many-instrument bias, and is None for an estimator that has no
-    such bias. The last two arguments are the advice to print if the first or second check fails. With several
-    regressors, those two checks examine the one with the weakest instruments.
+    such bias. `anderson_rubin_call` is the code that gives the set to report if the instruments are weak. With several
+    regressors, the first two checks examine the one with the weakest instruments.
     """
     critical = first.critical_values
 
     def check_strength() -> Finding:
         name = min(critical, key=lambda name: first.lowest_f(name) / critical[name])
-        return shared_checks.check_instrument_strength(name, first.lowest_f(name), critical[name], remedy_if_weak)
+        return shared_checks.check_instrument_strength(
+            name,
+            first.lowest_f(name),
+            critical[name],
+            anderson_rubin_call,
+            f"the Anderson-Rubin set, from {anderson_rubin_call}",
+        )
 
     def check_many() -> Finding | None:
         if with_uncorrected is None:
             return None
         stage = min(first.stages, key=lambda stage: first.strength[stage.regressor.expr.label]["f_effective"])
         statistics = first.strength[stage.regressor.expr.label]
-        remedy = shared_checks.leave_out_advice(stage.spec, stage.excluded) or remedy_if_many
+        advice = shared_checks.leave_out_advice(stage.spec, stage.excluded) or advice_if_many
         return shared_checks.check_many_instruments(
-            int(statistics["instruments"]), statistics["f_effective"], lambda: with_uncorrected(stage), remedy
+            int(statistics["instruments"]), statistics["f_effective"], lambda: with_uncorrected(stage), advice
         )
 
     return {
-        shared_checks.WEAK_INSTRUMENTS_CHECK: check_strength,
+        WEAK_INSTRUMENTS_CHECK: check_strength,
         shared_checks.MANY_INSTRUMENTS_CHECK: check_many,
         shared_checks.CONCENTRATION_CHECK: lambda: shared_checks.check_concentration(
             [stage.instrumented for stage in first.stages], first.data, fit.sampling

@@ -204,8 +204,8 @@ class FirstStages:
             if (f := row[f"f_{kind}"]) < WEAK_INSTRUMENT_F:
                 text = (
                     f"The instruments for {name} are weak: the {kind} first-stage F is {f:.2f}, below "
-                    f"{WEAK_INSTRUMENT_F:g}. Estimates are biased towards the uncorrected fit, and intervals may not "
-                    f"cover. {advice}"
+                    f"{WEAK_INSTRUMENT_F:g}, so estimates are biased towards the uncorrected fit, and intervals may "
+                    f"not cover. {advice}"
                 )
                 notes.append(FailedCheck(text.strip(), brief="weak instruments"))
         return notes

@@ -44,6 +44,11 @@ class FirstStageResults(GAMResults):
         """
         return self._fit.diagnostics.copy()
 
+    def _counterpart_in(self, whole: Any) -> FirstStageResults:
+        """Return the first stage of the same regressor in other results of the whole model."""
+        first: FirstStageResults | JointFirstStageResults = whole.first_stage
+        return first[self._fit.outcome_name] if isinstance(first, JointFirstStageResults) else first
+
     def _summary_additions(self, alpha: float) -> SummaryAdditions:
         """Return what a first stage adds to an additive model's summary: its title and instrument strength."""
         diagnostics = self._fit.diagnostics

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, TypeVar
 
 from nonsep.arguments import checked
+from nonsep.models.base.call import write_arguments
 from nonsep.models.base.model import Model
 from nonsep.models.gam.family import family_suggestions, match_to_outcome, read_family
 from nonsep.models.gam.fit import GAMFit
@@ -32,11 +33,13 @@ class AdditiveModel(Model):
         missing: str = "drop",
         singletons: str = "drop",
     ) -> None:
-        family = read_family(family)
+        given, family = family, read_family(family)
         self._outcome_range = family.range if family else None
         super().__init__(
             formula, data, subset=subset, weights=weights, cluster=cluster, missing=missing, singletons=singletons
         )
+        if family:
+            self._arguments |= write_arguments(family=given)
         self._family = match_to_outcome(family, self._previewed_y, self._outcome_name, self._sample)
 
     @classmethod

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from nonsep import thresholds
 from nonsep._typing import Array
@@ -18,20 +19,23 @@ from nonsep.inference.quantity import Quantity
 from nonsep.inference.sandwich import sandwich
 from nonsep.inference.uncertainty import UNDERSMOOTHED
 from nonsep.models.base import diagnostics as shared_checks
-from nonsep.models.base.checks import ChecksByKey, Finding, RemedyMove, largest_move
+from nonsep.models.base.checks import ChecksByKey, Finding, largest_move
 from nonsep.models.base.curves import find_smooth, smooth_at_quantiles
+from nonsep.models.base.remedies import Remedy, setting
 from nonsep.models.gam import effects
 from nonsep.models.gam.estimator import fit_additive
 from nonsep.models.gam.fit import GAMFit
 from nonsep.solvers.families import Binomial
+from nonsep.solvers.penalized import reml_likelihood_ratio
 from nonsep.splines.bases import Basis, cubic_regression, p_spline
-from nonsep.stages.basis_growth import BasisSizes
 from nonsep.stages.regression import Regression
 from nonsep.stages.score_tests import added_term_pvalues
 from nonsep.thresholds import BASIS_CHECK_ROWS_PER_COLUMN, MIN_VALUES_BETWEEN_KNOTS
 
 # This is the significance level of `check_basis`, for all of a fit's splines together.
 BASIS_CHECK_LEVEL = 0.01
+
+SMOOTHING_CRITERION_CHECK = "GCV is not following noise"
 
 
 # Hypothesis tests.
@@ -158,8 +162,9 @@ def _gained_directions(coarse: Basis, finer: Basis, count: int) -> Array:
 def checks(fit: GAMFit) -> ChecksByKey:
     """Return the checks of an additive model's assumptions by name, each as a function that runs it."""
     return {
+        SMOOTHING_CRITERION_CHECK: partial(check_smoothing_criterion, fit),
         shared_checks.BASIS_SIZE_CHECK: lambda: shared_checks.check_basis_sizes(
-            fit.basis_tests, partial(_move_with_larger_bases, fit)
+            fit.basis_tests, lambda remedy: largest_move(headline(fit), headline(refit_under(fit, remedy)))
         ),
         shared_checks.GROUP_SIZE_CHECK: partial(check_incidental_parameters, fit),
         shared_checks.CLUSTER_COUNT_CHECK: partial(
@@ -169,6 +174,28 @@ def checks(fit: GAMFit) -> ChecksByKey:
             partial(_first_term_estimates, fit),
         ),
     }
+
+
+def check_smoothing_criterion(fit: GAMFit) -> Finding | None:
+    """Check that GCV's smoothing parameters are not far below REML's, by a ratio of restricted likelihoods.
+
+    GCV's criterion is flat, and in some samples has its minimum at a curve that follows the noise. REML is steadier, so
+    `repair` prefers it whatever the p-value.
+    """
+    if fit.regression.method != "gcv":
+        return None
+    statistic, n_chosen = reml_likelihood_ratio(fit.regression.fit)
+    if not n_chosen:
+        return None
+    return Finding(
+        "restricted likelihood ratio",
+        "",
+        "GCV chose much rougher curves than REML does, so they probably follow noise.",
+        float(special.chdtrc(n_chosen, statistic)),
+        statistic,
+        remedies=[setting(method="reml", is_kept_if_harmless=True)],
+        repair_level=1.0,
+    )
 
 
 def check_incidental_parameters(fit: GAMFit) -> Finding | None:
@@ -188,15 +215,18 @@ def check_incidental_parameters(fit: GAMFit) -> Finding | None:
     )
 
 
-def _move_with_larger_bases(fit: GAMFit, sizes: BasisSizes) -> RemedyMove:
-    """Refit with some bases enlarged to these `sizes`, and return the largest change in those splines' curves."""
-    larger = fit_additive(
-        fit.vocabulary, fit.formula, fit.sampling, fit.regression.method, fit.family, {**fit.sizes, **sizes}
-    )
-    names = [term.name for term in fit.spec.terms if term.source.smooth in sizes]
-    before = [_curve_at_quantiles(fit, name) for name in names]
-    after = [_curve_at_quantiles(larger, name) for name in names]
-    return largest_move(before, after)
+def headline(fit: GAMFit) -> list[Quantity]:
+    """Return the estimates by which a remedy is judged: those of the formula's first term, and then every spline's."""
+    first = fit.formula.terms[:1]
+    others = [name for name, position in fit.splines.items() if fit.spec.terms[position].source not in first]
+    return [*_first_term_estimates(fit), *(_curve_at_quantiles(fit, name) for name in others)]
+
+
+def refit_under(fit: GAMFit, remedy: Remedy) -> GAMFit:
+    """Fit the model again with a remedy. Its bases keep the sizes that they have grown to."""
+    formula = remedy.edit(fit.formula) if remedy.edit else fit.formula
+    method = remedy.options.get("method", fit.regression.method)
+    return fit_additive(fit.vocabulary.with_terms(formula.terms), formula, fit.sampling, method, fit.family, fit.sizes)
 
 
 def _curve_at_quantiles(fit: GAMFit, name: str) -> Quantity:

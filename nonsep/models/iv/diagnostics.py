@@ -19,6 +19,9 @@ from nonsep._typing import Array
 from nonsep.data.block import OUTCOME, Block
 from nonsep.data.dataset import Weights
 from nonsep.errors import IdentificationError, NonsepError, check_between, listing
+from nonsep.formula.terms import ParsedTerm
+from nonsep.formula.tokens import read_expression, tokenize
+from nonsep.formula.writing import write_argument
 from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.inference.quantity import Presentation, Quantity
 from nonsep.inference.score_covariance import meat
@@ -28,10 +31,12 @@ from nonsep.matrices.regressors import Regressors
 from nonsep.models.base import diagnostics as shared_checks
 from nonsep.models.base.checks import MAX_HARMLESS_MOVE, ChecksByKey, Finding, RemedyMove
 from nonsep.models.base.points import read_numbers
+from nonsep.models.base.remedies import Remedy, replacing_outcome, setting
+from nonsep.models.first_stage.agreement import INSTRUMENT_AGREEMENT_CHECK, check_agreement
 from nonsep.models.first_stage.diagnostics import instrument_checks
 from nonsep.models.first_stage.estimator import FirstStage
 from nonsep.models.iv.estimator import IVEstimator
-from nonsep.models.iv.fit import IVFit
+from nonsep.models.iv.fit import IVFit, fit_iv
 from nonsep.report.cells import format_percent
 from nonsep.solvers.linalg import independent_columns, inverse
 from nonsep.stages.estimator import RegressionParameters
@@ -231,6 +236,20 @@ def _reduced_forms(fit: IVFit) -> _ReducedForms:
     return _ReducedForms(stacked.estimate.reshape(shape), stacked.uncertainty.cov(REPORTED).reshape(*shape, *shape))
 
 
+def headline(fit: IVFit) -> list[Quantity]:
+    """Return the coefficients of the endogenous regressors, by which a remedy is judged."""
+    return [fit.coefficients.rows(fit.endogenous_names)]
+
+
+def refit_under(fit: IVFit, remedy: Remedy) -> IVFit:
+    """Fit the model again with a remedy, which is another method or another outcome."""
+    formula = remedy.edit(fit.formula) if remedy.edit else fit.formula
+    vocabulary = fit.vocabulary.with_terms([ParsedTerm((formula.outcome,))])
+    endogenous = [stage.regressor for stage in fit.first.stages]
+    method = remedy.options.get("method", fit.method)
+    return fit_iv(vocabulary, formula, endogenous, fit.sampling, method, float(method == "fuller"), [])
+
+
 def checks(fit: IVFit) -> ChecksByKey:
     """Return the checks of an IV fit's assumptions by name, each as a function that runs it."""
 
@@ -241,14 +260,25 @@ def checks(fit: IVFit) -> ChecksByKey:
         return fit.coefficients.rows([stage.regressor.expr.label]), float(xy / xx)
 
     def enough_clusters() -> Finding | None:
-        return shared_checks.check_cluster_count(
-            fit.sampling, lambda: fit.influence.scores, lambda: [fit.coefficients.rows(fit.endogenous_names)]
-        )
+        return shared_checks.check_cluster_count(fit.sampling, lambda: fit.influence.scores, lambda: headline(fit))
 
     # Only 2SLS is checked for the bias towards least squares that many instruments cause.
     comparison = iv_and_ols if fit.method == "2sls" else None
+    on_instruments = instrument_checks(fit, fit.first, comparison, "anderson_rubin()", "")
+
+    def few_instruments() -> Finding | None:
+        """Judge many-instrument bias by the estimator that is free of it."""
+        finding = on_instruments[shared_checks.MANY_INSTRUMENTS_CHECK]()
+        remedies = [setting(method="ujive")]
+        instead = "2SLS with a few instruments chosen beforehand"
+        return finding and replace(finding, move=None, remedies=remedies, report_instead=instead)
+
     return {
-        **instrument_checks(fit, fit.first, comparison, "anderson_rubin()", "method='ujive'"),
+        **on_instruments,
+        shared_checks.MANY_INSTRUMENTS_CHECK: few_instruments,
+        INSTRUMENT_AGREEMENT_CHECK: lambda: check_agreement(
+            fit, fit.first, lambda: hansen_j(fit), lambda: headline(fit)[0].std_err.item()
+        ),
         "The outcome's origin is immaterial": lambda: _check_outcome_origin(fit),
         shared_checks.CLUSTER_COUNT_CHECK: enough_clusters,
     }
@@ -269,9 +299,10 @@ def _check_outcome_origin(fit: IVFit) -> Finding | None:
     largest = max(moves, key=lambda move: move.size)
     return Finding(
         f"centring moves it < {MAX_HARMLESS_MOVE:g} SE",
-        f"center({fit.outcome_name}) as the outcome",
+        "",
         "UJIVE depends on the outcome's origin, and here its mean is large relative to its standard deviation.",
         statistic=largest.size,
         exceeds_threshold=largest.size > MAX_HARMLESS_MOVE,
         move=lambda: largest,
+        remedies=[replacing_outcome(read_expression(tokenize(f"center({write_argument(fit.formula.outcome)})")))],
     )

@@ -35,7 +35,7 @@ from nonsep.stages.estimator import RegressionParameters
 
 # Each value of `method` has this name in a summary.
 METHOD_NAMES = {"2sls": "2SLS", "liml": "LIML", "fuller": "Fuller", "ujive": "UJIVE"}
-_WEAK_INSTRUMENT_ADVICE = "Use anderson_rubin(), which holds at any strength."
+_WEAK_INSTRUMENT_ADVICE = "Use anderson_rubin(), which holds at any strength; repair() cannot mend this."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

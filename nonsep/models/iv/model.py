@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -22,14 +22,14 @@ from nonsep.formula.expressions import Scope
 from nonsep.formula.grammar import Formula, ParsedStage
 from nonsep.formula.terms import ParsedTerm
 from nonsep.formula.tokens import Expr
-from nonsep.models.base.checks import finish_fit
 from nonsep.models.base.design_matrix import DesignColumns, parametric_columns
-from nonsep.models.base.fit import Fit
 from nonsep.models.base.model import Model
+from nonsep.models.base.results import Results
 from nonsep.models.first_stage.endogenous import Endogenous, functional_form_notes
 from nonsep.models.iv import diagnostics
 from nonsep.models.iv.fit import METHOD_NAMES, fit_iv, in_reported_order
 from nonsep.models.iv.results import IVResults
+from nonsep.report.cells import format_to_precision
 
 IVMethod = Literal["2sls", "liml", "fuller", "ujive"]
 
@@ -91,14 +91,16 @@ class IV(Model):
 
     @classmethod
     def _from_other_fit(
-        cls, fit: Fit[Any], formula: Formula, endogenous: Sequence[Endogenous], method: str
+        cls, results: Results[Any], formula: Formula, endogenous: Sequence[Endogenous], method: str
     ) -> IVResults:
-        """Fit the linear model with another fit's sample, controls, instruments, covariance and bootstrap draws.
+        """Fit the linear model with the sample, controls, instruments, covariance and draws of other `results`.
 
-        The constructor is bypassed, since `fit` has read the data already.
+        The constructor is bypassed, since their model has read the data already.
         """
+        fit = results._fit
         model = cls.__new__(cls)
         model._notes = []
+        model._arguments = {name: value for name, value in results._model._arguments.items() if name != "family"}
         model._endogenous = _pool_instruments(endogenous)
         controls, instruments = model._endogenous[0].included, model._endogenous[0].excluded
         stage = ParsedStage(tuple(regressor.expr for regressor in endogenous), instruments)
@@ -106,7 +108,11 @@ class IV(Model):
         notes = [*fit.vocabulary.notes, *fit.sampling.notes]
         constant = _fuller_constant(method, None)
         iv_fit = fit_iv(fit.vocabulary, model._parsed, model._endogenous, fit.sampling, method, constant, notes)
-        return IVResults(model, fit.with_same_draws(finish_fit(iv_fit, diagnostics.checks)))
+        linear = IVResults._from_fit(model, iv_fit, checks=True)
+        options = {name: value for name, value in results._options.items() if name in ("cov_type", "use_t")}
+        if "groups" in (cov_kwds := results._options.get("cov_kwds") or {}):
+            options["cov_kwds"] = {"groups": cov_kwds["groups"]}
+        return replace(linear, _fit=fit.with_same_draws(linear._fit), _options={"method": method, **options})
 
     def _read_formula(self, formula: Formula, scope: Scope) -> Iterable[Expr]:
         """Sort the formula's terms into controls, instruments and endogenous regressors, and return the last."""
@@ -165,14 +171,26 @@ class IV(Model):
         return parametric_columns(self._vocabulary, self._vocabulary.spec(controls))
 
 
-def linear_iv(fit: Fit[Any], formula: Formula, endogenous: Sequence[Endogenous], method: str) -> IVResults:
-    """Fit linear IV on the sample of another model's `fit`, for the `linear_iv` method of that model's results.
+def linear_iv(results: Results[Any], formula: Formula, endogenous: Sequence[Endogenous], method: str) -> IVResults:
+    """Fit linear IV on the sample of another model's `results`, for their method `linear_iv`.
 
     The outcome comes from `formula`, and the controls and instruments from the `endogenous` regressors.
     """
     if not endogenous or not endogenous[0].excluded:
         raise IdentificationError("This fit has no instruments after a bar, so it has no linear IV.")
-    return IV._from_other_fit(fit, formula, endogenous, method)
+    return IV._from_other_fit(results, formula, endogenous, method)
+
+
+def describe_linear_iv(fit_linear: Callable[[], IVResults]) -> str:
+    """Return the words "2SLS, from linear_iv(), which is ...", without the estimate if it cannot be computed."""
+    words = "2SLS, from linear_iv()"
+    try:
+        (effects,) = diagnostics.headline(fit_linear()._fit)
+    except NonsepError:
+        return words
+    estimates = zip(effects.index, effects.estimate, effects.std_err, strict=True)
+    shown = (f"{format_to_precision(b, se, 3)} ({format_to_precision(se, se, 3)}) for {x}" for x, b, se in estimates)
+    return f"{words}, which is {listing(shown)}"
 
 
 def _fuller_constant(method: str, fuller: float | None) -> float:

@@ -8,8 +8,10 @@ from typing import Any
 
 from nonsep.errors import listing
 from nonsep.inference.hypothesis import HypothesisTest, tests_section, unless_unidentified
+from nonsep.inference.quantity import Quantity
 from nonsep.models.base.checks import ChecksByKey
 from nonsep.models.base.predicting import PredictingResults
+from nonsep.models.base.remedies import Remedy
 from nonsep.models.base.summary import (
     assemble_summary,
     coefficient_sections,
@@ -113,3 +115,13 @@ class IVResults(PredictingResults[IVFit]):
     def _checks(fit: Any) -> ChecksByKey:
         """Return the checks of a linear IV fit's assumptions, by name."""
         return diagnostics.checks(fit)
+
+    @staticmethod
+    def _watched_effects(fit: Any) -> list[Quantity]:
+        """Return the effects by which remedies are judged."""
+        return diagnostics.headline(fit)
+
+    @staticmethod
+    def _refit_under(fit: Any, remedy: Remedy) -> Any:
+        """Return the fit under a remedy."""
+        return diagnostics.refit_under(fit, remedy)

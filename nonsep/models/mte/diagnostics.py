@@ -9,7 +9,7 @@ from __future__ import annotations
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,22 +18,31 @@ import pandas as pd
 from nonsep._typing import Array
 from nonsep.data.block import OUTCOME, TREATED
 from nonsep.design.factors import Numbers
-from nonsep.errors import IdentificationError, NonsepError, NonsepWarning
+from nonsep.errors import IdentificationError, NonsepError, NonsepWarning, listing
 from nonsep.inference.components import components
 from nonsep.inference.hypothesis import HypothesisTest, inequality_test
 from nonsep.inference.quantity import Quantity
 from nonsep.inference.uncertainty import UNDERSMOOTHED
 from nonsep.models.base import diagnostics as shared_checks
-from nonsep.models.base.checks import CHECK_LEVEL, ChecksByKey, Finding, RemedyMove, combined_pvalue, largest_move
+from nonsep.models.base.checks import (
+    CHECK_LEVEL,
+    MODERATE_REPAIR_LEVEL,
+    ChecksByKey,
+    Finding,
+    RemedyMove,
+    combined_pvalue,
+    largest_move,
+)
 from nonsep.models.base.points import read_numbers, read_shares
-from nonsep.models.choice.diagnostics import ChoiceChecks, spline_remedies
-from nonsep.models.choice.fit import Remedy
+from nonsep.models.base.remedies import Remedy, setting
+from nonsep.models.choice.diagnostics import ChoiceChecks
 from nonsep.models.mte import responses
 from nonsep.models.mte.effects import SAMPLE_IV, headline_effects, linear_estimates
 from nonsep.models.mte.fit import MTEFit
 from nonsep.models.mte.layout import GAIN, SCORE, Y0, Y1
 from nonsep.models.mte.support import CommonSupport
-from nonsep.stages.score_tests import NullModel, added_term_pvalues
+from nonsep.models.mte.varying import varying_pvalues
+from nonsep.stages.score_tests import NullModel, specification_pvalues
 from nonsep.thresholds import MTE_HAUSMAN_MAX_ROWS
 
 # The values of u at which curves are tested by default.
@@ -87,14 +96,25 @@ def _monotonicity_points(support: CommonSupport, p: Any) -> Array:
     return within_support
 
 
+def headline(fit: MTEFit) -> list[Quantity]:
+    """Return the effects by which a remedy is judged."""
+    return [headline_effects(fit)]
+
+
 def checks(fit: MTEFit) -> ChecksByKey:
     """Return the checks of an MTE fit, by the assumption that each tests. None of them runs until it is called."""
     mte_checks = _MTEChecks(fit)
-    choice_checks = ChoiceChecks(fit, mte_checks.move_under, partial(spline_remedies, fit.spec), can_free_link=True)
+    choice_checks = ChoiceChecks(
+        fit,
+        mte_checks.move_under,
+        options_without_probit={"method": "two-step"} if fit.method == "normal" else {},
+        anderson_rubin_call="linear_iv().anderson_rubin()",
+    )
     return {
         **choice_checks.by_key,
         shared_checks.MANY_INSTRUMENTS_CHECK: mte_checks.many_instrument_bias,
         shared_checks.CONCENTRATION_CHECK: mte_checks.instrument_concentration,
+        "Covariates only shift the MTE": mte_checks.separability,
         shared_checks.INSTRUMENT_VARIATION_CHECK: mte_checks.identifying_variation,
         "The MTE implies the sample's 2SLS": mte_checks.agreement_with_2sls,
         shared_checks.OUTCOME_RANGE_CHECK: mte_checks.outcome_range,
@@ -137,6 +157,22 @@ class _MTEChecks:
         """Check that no one row or cluster supplies most of the instruments' variation."""
         return shared_checks.check_concentration([self.fit.instruments_index], self.fit.data, self.fit.sampling)
 
+    def separability(self) -> Finding | None:
+        """Check that each covariate only shifts the MTE, and leaves its slope in u alone."""
+        pvalues = varying_pvalues(self.fit)
+        if not pvalues:
+            return None
+        modifiers = shared_checks.rejected_variables(list(pvalues), list(pvalues.values()))
+        present = dict.fromkeys(modifier.covariate.name for modifier in self.fit.layout.modifiers)
+        return Finding(
+            "add products with the curve",
+            "",
+            f"The MTE's slope varies with {listing(modifiers)}, which biases the effects of a fit that only shifts it.",
+            combined_pvalue(list(pvalues.values())),
+            remedies=[setting(varying=[*present, *modifiers])],
+            repair_level=MODERATE_REPAIR_LEVEL,
+        )
+
     def identifying_variation(self) -> Finding | None:
         """Check that the MTE curve is not picking up a nonlinear effect of the covariates on the outcome.
 
@@ -148,20 +184,20 @@ class _MTEChecks:
             return None
         spline = shared_checks.spline_to_test(fit.covariate_index, fit.data, 2 * shared_checks.SPECIFICATION_TEST_KNOTS)
         added_terms = [spline, spline.times(Numbers(TREATED if fit.layout.separate else SCORE))]
-        pvalues = added_term_pvalues(
+        pvalues = specification_pvalues(
             NullModel.from_regression(pilot.design, pilot.fit, OUTCOME), added_terms, fit.pilot_data
         )
-        remedied = cache(lambda: headline_effects(fit.with_remedy(Remedy(variation="instruments"))))
+        remedy = setting(variation="instruments")
         if fit.n <= MTE_HAUSMAN_MAX_ROWS and combined_pvalue(pvalues) >= CHECK_LEVEL:
             with suppress(NonsepError):
-                differences = remedied() - self.headline
+                differences = headline_effects(fit.with_remedy(remedy)) - self.headline
                 pvalues.append(combined_pvalue(differences.frame()["pvalue"].fillna(1).tolist()))
         return Finding(
             "add the covariate index",
-            "variation='instruments'",
+            "",
             "The covariates enter the outcome in a way that the formula omits, which biases the MTE.",
             combined_pvalue(pvalues),
-            move=lambda: largest_move([self.headline], [remedied()]),
+            remedies=[remedy],
         )
 
     def agreement_with_2sls(self) -> Finding:
@@ -174,13 +210,13 @@ class _MTEChecks:
         )
         return Finding(
             "their difference",
-            self._advice_on_misfit,
+            "",
             f"With the propensity score as the instrument, the fitted MTE implies an IV estimate of {move.before:.3g}, "
             f"but the sample's own is {move.after:.3g} ({actual.std_err.item():.2g}), so the curve does not fit the "
             "data.",
             pvalue=gap.frame()["pvalue"].item(),
             move=lambda: move,
-            move_subject="",
+            remedies=self._remedies_for_misfit,
         )
 
     def outcome_range(self) -> Finding | None:
@@ -190,35 +226,40 @@ class _MTEChecks:
         """
         fit, support = self.fit, self.fit.support
         u = np.unique(np.clip(DECILES, support.low, support.high))
-        remedy = f"{self._advice_on_misfit}, or else MTE.bounds()"
+        remedies = self._remedies_for_misfit
         outcome = fit.data.preview.collect(OUTCOME)
         if not fit.layout.separate:
             limits = np.ptp(outcome) * np.array([-1, 1])
             gains = responses.point_estimates(fit, u, [GAIN])
             return shared_checks.check_outcome_range(
-                limits, gains, lambda: responses.mte(fit, u), remedy, "an MTE", "gain"
+                limits, gains, lambda: responses.mte(fit, u), "", remedies, "an MTE", "gain"
             )
         means = responses.point_estimates(fit, u, [Y0, Y1])
-        return shared_checks.check_outcome_range(outcome, means, lambda: responses.potential_outcomes(fit, u), remedy)
+        return shared_checks.check_outcome_range(
+            outcome, means, lambda: responses.potential_outcomes(fit, u), "", remedies
+        )
 
     def basis_sizes(self) -> Finding | None:
         """Check that each spline among the covariates has enough knots."""
-        return shared_checks.check_basis_sizes(self.fit.basis_tests, lambda sizes: self.move_under(Remedy(sizes=sizes)))
+        return shared_checks.check_basis_sizes(self.fit.basis_tests, self.move_under)
 
     def effective_clusters(self) -> Finding | None:
         """Check that the effective number of clusters is large enough for the headline effects' intervals."""
         fit = self.fit
-        return shared_checks.check_cluster_count(fit.sampling, lambda: fit.influence.scores, lambda: [self.headline])
+        return shared_checks.check_cluster_count(
+            fit.sampling, lambda: fit.influence.scores, lambda: [self.headline], fit.has_flexible_link
+        )
 
     @property
-    def _advice_on_misfit(self) -> str:
-        """Return the change of options that is likeliest to help when the fitted curves contradict the data."""
+    def _remedies_for_misfit(self) -> list[Remedy]:
+        """Return the changes of options that may help when the fitted curves contradict the data, likeliest first."""
         fit = self.fit
-        if fit.stage.equation.kind == "linear":
-            return "choice='probit'"
+        changes: list[dict[str, Any]] = [{"choice": "probit"}] if fit.stage.equation.kind == "linear" else []
         if fit.variation == "all" and fit.covariate_index.spec.inputs:
-            return "variation='instruments'"
-        return "approach='liv'" if fit.layout.separate else "a more flexible curve or choice model"
+            changes.append({"variation": "instruments"})
+        if fit.layout.separate and fit.method not in ("normal", "two-step"):
+            changes.append({"approach": "liv"})
+        return [setting(must_pass_check=True, **change) for change in changes]
 
     @cached_property
     def _linear_estimates(self) -> Quantity:

@@ -23,7 +23,8 @@ from nonsep.inference.sandwich import Influence
 from nonsep.inference.uncertainty import REPORTED, Linearized
 from nonsep.models.base.design_matrix import DesignColumns, as_written, column_names, numbered
 from nonsep.models.base.fit import CoefficientLabel, FittedEquation
-from nonsep.models.choice.fit import BinaryTreatmentFit, ChoiceFit, Remedy, outcome_and_treatment_data, read_treatment
+from nonsep.models.base.remedies import Remedy
+from nonsep.models.choice.fit import BinaryTreatmentFit, ChoiceFit, outcome_and_treatment_data, read_treatment
 from nonsep.models.mte.coefficients import POTENTIAL_OUTCOMES, MTECoefficients
 from nonsep.models.mte.curves import spline_curves
 from nonsep.models.mte.estimator import LeastSquaresEstimator, MTEParameters, with_score

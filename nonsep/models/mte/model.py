@@ -23,7 +23,8 @@ from nonsep.formula.tokens import Expr
 from nonsep.formula.vocabulary import Vocabulary
 from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.inference.sampling import Sampling
-from nonsep.models.choice.fit import SINGLE_INDEX_KINDS, Remedy
+from nonsep.models.base.remedies import Remedy
+from nonsep.models.choice.fit import SINGLE_INDEX_KINDS
 from nonsep.models.choice.model import BinaryTreatmentModel
 from nonsep.models.mte.bounds.moments import BoundsMoments, read_moments
 from nonsep.models.mte.bounds.options import ResponseShape
@@ -220,11 +221,9 @@ class MTE(BinaryTreatmentModel):
         title = f"Bounds on the effects of {self._treatment.label} on {self._outcome_name}"
         return Bounds(problem, title, warn_of_cautions(notes))
 
-    def _with_remedy(self, options: MTEOptions, sampling: Sampling, sizes: BasisSizes, remedy: Remedy) -> MTEFit:
-        """Fit the model again with a check's remedy. Splines keep their `sizes`, unless the remedy enlarges them."""
-        return self._with_remedy_terms(remedy)._estimate(
-            options.with_remedy(remedy), sampling, [], {**sizes, **remedy.sizes}
-        )
+    def _estimate_under(self, options: MTEOptions, sampling: Sampling, sizes: BasisSizes, remedy: Remedy) -> MTEFit:
+        """Fit the model again with a check's remedy. Splines keep the `sizes` that they have grown to."""
+        return self._with_remedy(remedy)._estimate(replace(options, **remedy.options), sampling, [], sizes)
 
     def _estimate(self, options: MTEOptions, sampling: Sampling, notes: list[str], sizes: BasisSizes | None) -> MTEFit:
         """Fit the choice equation, then the outcomes by least squares, and then any method that starts from that.
@@ -310,7 +309,7 @@ class MTE(BinaryTreatmentModel):
             variation=options.variation,
             interactions=options.interactions,
             covariate_index=index,
-            with_remedy=partial(self._with_remedy, replace(options, tails=has_tails), sampling, sizes),
+            with_remedy=partial(self._estimate_under, replace(options, tails=has_tails), sampling, sizes),
         )
 
     def _fit_pilot(

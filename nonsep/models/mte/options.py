@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from nonsep.errors import (
     check_integer,
 )
 from nonsep.models.base.points import read_numbers
-from nonsep.models.choice.fit import CHOICE_NAMES, Remedy
+from nonsep.models.choice.fit import CHOICE_NAMES
 from nonsep.models.mte.curves import Curves, normal_curves, polynomial_curves, spline_curves
 from nonsep.models.mte.support import CommonSupport, ScoresInWindow, ScoreWindow, distinct_scores_if_few
 
@@ -97,20 +97,6 @@ class MTEOptions:
                 raise NonsepError(f"tails applies to method='spline', not {method!r}.")
         return cls(
             method, approach, degree, choice, interactions, bandwidth, trim, variation, varying=names, tails=tails
-        )
-
-    def with_remedy(self, remedy: Remedy) -> MTEOptions:
-        """Return the options as a check's remedy changes them.
-
-        Maximum likelihood needs the probit, so with another choice model Heckman's two steps stand in for it.
-        """
-        changes_choice = remedy.choice or remedy.free_link
-        return replace(
-            self,
-            method="two-step" if self.method == "normal" and changes_choice else self.method,
-            choice=remedy.choice or self.choice,
-            variation=remedy.variation or self.variation,
-            free_link=remedy.free_link,
         )
 
     @property

@@ -15,7 +15,7 @@ from nonsep.inference.quantity import Quantity
 from nonsep.models.base.checks import ChecksByKey
 from nonsep.models.base.predicting import PredictingResults
 from nonsep.models.choice.results import ChoiceResults
-from nonsep.models.iv.model import IVMethod, linear_iv
+from nonsep.models.iv.model import IVMethod, describe_linear_iv, linear_iv
 from nonsep.models.iv.results import IVResults
 from nonsep.models.mte import diagnostics, effects, plots, responses
 from nonsep.models.mte.fit import MTEFit
@@ -325,7 +325,7 @@ class MTEResults(PredictingResults[MTEFit]):
         -------
         IVResults
         """
-        return linear_iv(self._fit, self._fit.formula, [self._fit.treatment_as_regressor], method)
+        return linear_iv(self, self._fit.formula, [self._fit.treatment_as_regressor], method)
 
     def summary(self, alpha: float = 0.05, *, all_coefficients: bool = False) -> Table:
         """Return a table of the treatment effects, coefficients, tests and notes.
@@ -411,3 +411,13 @@ class MTEResults(PredictingResults[MTEFit]):
     def _checks(fit: Any) -> ChecksByKey:
         """Return the checks of an MTE fit's assumptions, which `check` runs."""
         return diagnostics.checks(fit)
+
+    @staticmethod
+    def _watched_effects(fit: Any) -> list[Quantity]:
+        """Return the effects by which remedies are judged."""
+        return diagnostics.headline(fit)
+
+    def _safest_report(self) -> str:
+        """Return the words that name the fit's 2SLS estimate and the bounds, neither of which needs a curve."""
+        bounds = "" if self._fit.sampling.instruments else ", with model.bounds() for the ATE, TT and TUT"
+        return describe_linear_iv(self.linear_iv) + bounds

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,6 @@ from nonsep._typing import Array
 from nonsep.data.block import TREATED, Block
 from nonsep.data.dataset import Weights
 from nonsep.data.statistics import Sum
-from nonsep.errors import listing
 from nonsep.formula.terms import spline_term
 from nonsep.formula.tokens import Expr
 from nonsep.inference.hypothesis import HypothesisTest, inequality_test
@@ -23,9 +21,9 @@ from nonsep.inference.scores import ScorePart, Scores
 from nonsep.inference.uncertainty import UNDERSMOOTHED, Linearized, as_both_versions
 from nonsep.matrices.regressors import Regressors
 from nonsep.models.base import diagnostics as shared_checks
-from nonsep.models.base.checks import ChecksByKey, Finding, RemedyMove, largest_move
-from nonsep.models.choice.diagnostics import CHOICE_REMEDY_KNOTS, ChoiceChecks, Remedies
-from nonsep.models.choice.fit import Remedy
+from nonsep.models.base.checks import ChecksByKey, Finding
+from nonsep.models.base.remedies import Remedy, adding_after_bar
+from nonsep.models.choice.diagnostics import CHOICE_REMEDY_KNOTS, ChoiceChecks
 from nonsep.models.roy.coefficients import multipliers_for
 from nonsep.models.roy.columns import column_sums
 from nonsep.models.roy.estimator import RoyParameters
@@ -74,10 +72,6 @@ def monotonicity(fit: RoyFit) -> HypothesisTest:
 
 def checks(fit: RoyFit) -> ChecksByKey:
     """Return the checks of the choice equation, of monotonicity and of the clusters, by name and not yet run."""
-    headline = cache(lambda: [_headline(fit)])
-
-    def change_with_remedy(remedy: Remedy) -> RemedyMove:
-        return largest_move(headline(), [_headline(fit.with_remedy(remedy))])
 
     def check_monotonicity() -> Finding:
         return Finding(
@@ -88,11 +82,11 @@ def checks(fit: RoyFit) -> ChecksByKey:
         )
 
     def check_clusters() -> Finding | None:
-        return shared_checks.check_cluster_count(fit.sampling, lambda: fit.influence.scores, headline)
+        return shared_checks.check_cluster_count(
+            fit.sampling, lambda: fit.influence.scores, lambda: headline(fit), fit.has_flexible_link
+        )
 
-    choice_checks = ChoiceChecks(
-        fit, change_with_remedy, _spline_remedies, weak_instrument_remedy="stronger excluded variables"
-    )
+    choice_checks = ChoiceChecks(fit, nonlinearity_remedies=_spline_remedies)
     return {
         **choice_checks.by_key,
         "The distribution of η increases": check_monotonicity,
@@ -100,20 +94,17 @@ def checks(fit: RoyFit) -> ChecksByKey:
     }
 
 
-def _spline_remedies(variables: Sequence[Expr]) -> Remedies:
-    """Yield the advice and the remedy for an index that is curved in `variables`: splines in them after the bar.
+def _spline_remedies(variables: Sequence[Expr]) -> list[Remedy]:
+    """Return the remedies for an index that is curved in `variables`, which are splines in them after the bar.
 
     Splines of the default size come first, and then smaller ones, in case those cannot be fitted.
     """
-    for k in (None, *CHOICE_REMEDY_KNOTS[1:]):
-        size = f", k={k}" if k else ""
-        advice = listing(f"s({variable.label}{size})" for variable in variables)
-        splines = tuple(spline_term(variable, k) for variable in variables)
-        yield f"{advice} after the bar", Remedy(instruments=splines)
+    sizes = (None, *CHOICE_REMEDY_KNOTS[1:])
+    return [adding_after_bar([spline_term(variable, k) for variable in variables]) for k in sizes]
 
 
-def _headline(fit: RoyFit) -> Quantity:
-    """Return the estimates on which a remedy's effect is judged: both sectors' earnings slopes, and the mean of G.
+def headline(fit: RoyFit) -> list[Quantity]:
+    """Return the estimates on which a remedy's effect is judged: the mean of G, and both sectors' earnings slopes.
 
     These keep their meaning when a remedy adds terms to the index.
     """
@@ -121,11 +112,11 @@ def _headline(fit: RoyFit) -> Quantity:
     slopes = [i for i, label in enumerate(fit.labels) if label.equation in SECTORS]
 
     def value(parameters: RoyParameters, _: Weights) -> Array:
-        return np.asarray(np.r_[fit.coefficient_values(parameters)[slopes], means @ parameters.gamma])
+        return np.asarray(np.r_[means @ parameters.gamma, fit.coefficient_values(parameters)[slopes]])
 
     def influence() -> Linearized:
         for_slopes = fit.reported.multipliers(fit.parameters)[:, slopes]
         for_mean_cost = multipliers_for("nonpecuniary", means[None])
-        return fit.influence_of(np.concatenate([for_slopes, for_mean_cost], axis=1))
+        return fit.influence_of(np.concatenate([for_mean_cost, for_slopes], axis=1))
 
-    return fit.quantity(pd.Index([*fit.index[slopes], "mean cost"]), value, influence, Presentation("Headline"))
+    return [fit.quantity(pd.Index(["mean cost", *fit.index[slopes]]), value, influence, Presentation("Headline"))]

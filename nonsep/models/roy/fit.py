@@ -20,7 +20,8 @@ from nonsep.inference.resampling import Job, PairsJob, Resampler
 from nonsep.inference.sandwich import Influence
 from nonsep.inference.uncertainty import Linearized
 from nonsep.models.base.fit import CoefficientLabel, FittedEquation
-from nonsep.models.choice.fit import BinaryTreatmentFit, Remedy, read_treatment
+from nonsep.models.base.remedies import Remedy
+from nonsep.models.choice.fit import BinaryTreatmentFit, read_treatment
 from nonsep.models.roy.coefficients import RoyCoefficients
 from nonsep.models.roy.estimator import RoyParameters, ThreeStages, refit
 from nonsep.models.roy.influence import SECTORS, joint_influence

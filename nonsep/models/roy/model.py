@@ -30,7 +30,7 @@ from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.inference.resampling import Resampler
 from nonsep.inference.sampling import Sampling
 from nonsep.models.base.points import regressor_columns
-from nonsep.models.choice.fit import Remedy
+from nonsep.models.base.remedies import Remedy
 from nonsep.models.choice.model import REGRESSION_SPLINE_SIZE, BinaryTreatmentModel
 from nonsep.models.roy import discrete_bounds
 from nonsep.models.roy.coefficients import RoyCoefficients
@@ -149,10 +149,9 @@ class ExtendedRoy(BinaryTreatmentModel):
         fit = self._estimate(options, sampling, notes)
         return ExtendedRoyResults._from_fit(self, fit, checks)
 
-    def _with_remedy(self, options: _RoyOptions, sampling: Sampling, remedy: Remedy) -> RoyFit:
+    def _estimate_under(self, options: _RoyOptions, sampling: Sampling, remedy: Remedy) -> RoyFit:
         """Refit the model on the same sample, with the terms or the choice model that a check's remedy asks for."""
-        options = options._replace(choice=remedy.choice or options.choice)
-        return self._with_remedy_terms(remedy)._estimate(options, sampling, [])
+        return self._with_remedy(remedy)._estimate(options._replace(**remedy.options), sampling, [])
 
     def _estimate(self, options: _RoyOptions, sampling: Sampling, notes: list[str]) -> RoyFit:
         """Fit the three stages. The notes and warnings that arise are added to `notes`, which the fit then holds."""
@@ -183,7 +182,7 @@ class ExtendedRoy(BinaryTreatmentModel):
             strength=strength,
             stages=stages,
             reported=RoyCoefficients.from_stages(stage.reported, stages),
-            with_remedy=partial(self._with_remedy, options, sampling),
+            with_remedy=partial(self._estimate_under, options, sampling),
         )
 
     def discrete_bounds(

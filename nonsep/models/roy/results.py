@@ -11,6 +11,7 @@ import pandas as pd
 
 from nonsep.inference.estimates import Estimates, curve_estimates
 from nonsep.inference.hypothesis import HypothesisTest
+from nonsep.inference.quantity import Quantity
 from nonsep.models.base.checks import ChecksByKey
 from nonsep.models.base.points import read_numbers
 from nonsep.models.base.predicting import PredictingResults
@@ -245,7 +246,7 @@ class ExtendedRoyResults(PredictingResults[RoyFit]):
         -------
         IVResults
         """
-        return linear_iv(self._fit, self._fit.formula, [self._fit.treatment_as_regressor], method)
+        return linear_iv(self, self._fit.formula, [self._fit.treatment_as_regressor], method)
 
     def summary(self, alpha: float = 0.05, *, all_coefficients: bool = False) -> Table:
         """Return a table of the non-pecuniary cost, the index and both sectors' earnings, with tests and notes.
@@ -301,3 +302,8 @@ class ExtendedRoyResults(PredictingResults[RoyFit]):
     def _checks(fit: Any) -> ChecksByKey:
         """Return the checks of an extended Roy model's fit, by name."""
         return diagnostics.checks(fit)
+
+    @staticmethod
+    def _watched_effects(fit: Any) -> list[Quantity]:
+        """Return the effects by which remedies are judged."""
+        return diagnostics.headline(fit)

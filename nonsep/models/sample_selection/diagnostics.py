@@ -10,13 +10,13 @@ from nonsep.inference.quantity import Quantity
 from nonsep.models.base import diagnostics as shared_checks
 from nonsep.models.base.checks import ChecksByKey, Finding, RemedyMove, largest_move
 from nonsep.models.base.curves import smooth_at_quantiles
-from nonsep.models.choice.diagnostics import ChoiceChecks, spline_remedies
-from nonsep.models.choice.fit import Remedy
+from nonsep.models.base.remedies import Remedy, setting
+from nonsep.models.choice.diagnostics import ChoiceChecks
 from nonsep.models.sample_selection.effects import smooth
 from nonsep.models.sample_selection.estimator import mills_ratio, with_score
 from nonsep.models.sample_selection.fit import SampleSelectionFit
 from nonsep.stages.basis_growth import basis_tests
-from nonsep.stages.score_tests import NullModel, added_term_pvalues
+from nonsep.stages.score_tests import NullModel, specification_pvalues
 
 # These rows of the outcome equation are not slopes, so no check measures a move in them.
 _NOT_SLOPES = ("Intercept", "mills", "sigma", "rho")
@@ -31,16 +31,12 @@ def checks(fit: SampleSelectionFit) -> ChecksByKey:
     equation = NullModel.from_regression(two_step.design, two_step.fit, OUTCOME)
 
     @cache
-    def headline() -> list[Quantity]:
-        return _headline_effects(fit)
-
-    @cache
     def selected_rows() -> Dataset:
         return with_score(fit.data, two_step.parameters.choice).where(TREATED)
 
     def move_under(remedy: Remedy) -> RemedyMove:
         """Refit with a remedy, and return the largest move in a headline effect."""
-        return largest_move(headline(), _headline_effects(fit.with_remedy(remedy)))
+        return largest_move(headline(fit), headline(fit.with_remedy(remedy)))
 
     def joint_normality() -> Finding | None:
         """Test that the outcome is linear in the Mills ratio, which a series does not assume."""
@@ -49,26 +45,24 @@ def checks(fit: SampleSelectionFit) -> ChecksByKey:
         spline = shared_checks.spline_to_test(mills_ratio, fit.data)
         return Finding(
             "add a spline of the Mills ratio",
-            "method='series'",
+            "",
             "The outcome is not linear in the Mills ratio, so the errors are not jointly normal.",
-            added_term_pvalues(equation, [spline], selected_rows())[0],
-            move=lambda: move_under(Remedy(method="series")),
+            specification_pvalues(equation, [spline], selected_rows())[0],
+            remedies=[setting(method="series", rho=None)],
         )
 
     def basis_sizes() -> Finding | None:
         tests = basis_tests(dict(enumerate(fit.spec.terms)), equation, two_step.fit, selected_rows())
-        return shared_checks.check_basis_sizes(tests, lambda sizes: move_under(Remedy(sizes=sizes)))
+        return shared_checks.check_basis_sizes(tests, move_under)
 
     def enough_clusters() -> Finding | None:
-        return shared_checks.check_cluster_count(fit.sampling, lambda: fit.influence.scores, headline)
+        return shared_checks.check_cluster_count(
+            fit.sampling, lambda: fit.influence.scores, lambda: headline(fit), fit.has_flexible_link
+        )
 
-    choice_checks = ChoiceChecks(
-        fit,
-        move_under,
-        lambda variables: spline_remedies(fit.spec, variables),
-        can_free_link=True,
-        weak_instrument_remedy="stronger excluded variables",
-    )
+    # The likelihood needs a probit, so another link is fitted in two steps.
+    in_two_steps = {"method": "two-step", "rho": None} if fit.method == "normal" else {}
+    choice_checks = ChoiceChecks(fit, move_under, options_without_probit=in_two_steps)
     return {
         **choice_checks.by_key,
         "The errors are jointly normal": joint_normality,
@@ -77,7 +71,7 @@ def checks(fit: SampleSelectionFit) -> ChecksByKey:
     }
 
 
-def _headline_effects(fit: SampleSelectionFit) -> list[Quantity]:
+def headline(fit: SampleSelectionFit) -> list[Quantity]:
     """Return the estimates that the checks watch for moves: the outcome's slopes, and its curves at a few points."""
     effects = []
     if "outcome" in fit.equation_names:

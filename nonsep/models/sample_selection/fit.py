@@ -21,8 +21,9 @@ from nonsep.inference.resampling import Job, PairsJob, Resampler
 from nonsep.inference.sandwich import Influence
 from nonsep.inference.uncertainty import Linearized
 from nonsep.models.base.fit import CoefficientLabel, FittedEquation
+from nonsep.models.base.remedies import Remedy
 from nonsep.models.base.summary import dummy_controls
-from nonsep.models.choice.fit import BinaryTreatmentFit, ChoiceFit, Remedy
+from nonsep.models.choice.fit import BinaryTreatmentFit, ChoiceFit
 from nonsep.models.sample_selection.estimator import SCORE, NormalSelection, SampleSelectionParameters, TwoStepSelection
 from nonsep.stages.choice_equation import CHOICE
 from nonsep.stages.collinearity import ReportedCoefficients, empty_cell_notes, extrapolation_notes

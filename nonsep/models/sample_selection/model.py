@@ -22,7 +22,8 @@ from nonsep.errors import (
 )
 from nonsep.formula.spec import DesignSpec
 from nonsep.inference.sampling import Sampling
-from nonsep.models.choice.fit import CHOICE_NAMES, SINGLE_INDEX_KINDS, Remedy
+from nonsep.models.base.remedies import Remedy
+from nonsep.models.choice.fit import CHOICE_NAMES, SINGLE_INDEX_KINDS
 from nonsep.models.choice.model import BinaryTreatmentModel
 from nonsep.models.sample_selection.estimator import NormalSelection, TwoStepSelection, with_score
 from nonsep.models.sample_selection.fit import SampleSelectionFit
@@ -144,18 +145,11 @@ class SampleSelection(BinaryTreatmentModel):
         fit = self._estimate(options, sampling, notes, sizes)
         return SampleSelectionResults._from_fit(self, fit, checks)
 
-    def _with_remedy(
+    def _estimate_under(
         self, options: _SampleSelectionOptions, sampling: Sampling, sizes: BasisSizes, remedy: Remedy
     ) -> SampleSelectionFit:
         """Fit the model again with a check's `remedy` applied to the original `options` and basis `sizes`."""
-        method = options.method
-        if remedy.method:
-            method = remedy.method
-        elif method == "normal" and (remedy.choice or remedy.free_link):
-            # The likelihood needs a probit, so another link is tried in two steps.
-            method = "two-step"
-        options = replace(options, method=method, choice=remedy.choice or options.choice, free_link=remedy.free_link)
-        return self._with_remedy_terms(remedy)._estimate(options, sampling, [], {**sizes, **remedy.sizes})
+        return self._with_remedy(remedy)._estimate(replace(options, **remedy.options), sampling, [], sizes)
 
     def _estimate(
         self, options: _SampleSelectionOptions, sampling: Sampling, notes: list[str], sizes: BasisSizes | None
@@ -213,7 +207,7 @@ class SampleSelection(BinaryTreatmentModel):
             method=options.method,
             spec=spec,
             estimator=estimator,
-            with_remedy=partial(self._with_remedy, options, sampling, sizes),
+            with_remedy=partial(self._estimate_under, options, sampling, sizes),
         )
 
 

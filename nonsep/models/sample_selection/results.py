@@ -12,6 +12,7 @@ from nonsep.errors import IdentificationError, check_flag
 from nonsep.inference.components import components
 from nonsep.inference.estimates import Estimates, curve_estimates
 from nonsep.inference.hypothesis import HypothesisTest, tests_section, unless_unidentified
+from nonsep.inference.quantity import Quantity
 from nonsep.models.base.checks import ChecksByKey
 from nonsep.models.base.predicting import PredictingResults
 from nonsep.models.base.summary import assemble_summary, coefficient_sections
@@ -170,3 +171,8 @@ class SampleSelectionResults(PredictingResults[SampleSelectionFit]):
     def _checks(fit: Any) -> ChecksByKey:
         """Return the checks of a sample-selection fit's assumptions, by name."""
         return diagnostics.checks(fit)
+
+    @staticmethod
+    def _watched_effects(fit: Any) -> list[Quantity]:
+        """Return the effects by which remedies are judged."""
+        return diagnostics.headline(fit)

@@ -1,0 +1,87 @@
+"""Running the search for remedies on a model's results, and presenting what it finds as new results."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar, cast
+
+from nonsep.errors import ConvergenceError, NonsepWarning, Note, listing, warn_of_cautions
+from nonsep.models.base.call import write_arguments, write_call
+from nonsep.models.base.checks import Finding, remedy_moves, without_draws
+from nonsep.models.base.remedies import Remedy, setting
+from nonsep.models.base.repair import CheckedFit, RepairHistory, RepairStep, search
+from nonsep.models.base.repair_report import Repairs, unmended_notes, widening_notes, with_final_warnings
+
+# This stands for a subclass of `Results`, whose module imports this one.
+R = TypeVar("R")
+
+
+def repaired(results: R) -> R:
+    """Return a whole model's results after every remedy that works, with their table of repairs and any warnings."""
+    given: Any = results
+    with warnings.catch_warnings():
+        # Only the last fit's warnings concern the user.
+        warnings.simplefilter("ignore", NonsepWarning)
+        start, history = _with_checks(_as_checked(given), given._repair_history)
+        last, history = search(start, history)
+        final = last.results
+        new_steps = history.steps[len(given._repair_history.steps) :]
+        notes = widening_notes(start, last, new_steps)
+        notes += unmended_notes(final.notes, last, history, final._safest_report)
+
+    fit = final._fit.with_notes(warn_of_cautions(with_final_warnings(final.notes, last.verdicts)))
+    if not fit.draws:
+        fit = given._fit.with_same_draws(fit)
+    final = replace(final, _fit=fit, _repair_history=history)
+    call, call_notes = _plain_call(final)
+    return cast(R, replace(final, _repairs=Repairs(new_steps, [*notes, *call_notes], call)))
+
+
+def _as_checked(results: Any) -> CheckedFit[Any]:
+    """Wrap some results for the search."""
+    find_headline = partial(results._watched_effects, without_draws(results._fit))
+    return CheckedFit(results, results._verdicts or (), find_headline, partial(_refit, results))
+
+
+def _refit(results: Any, remedy: Remedy) -> CheckedFit[Any]:
+    """Fit a model again under a remedy, by the public call that a user would make."""
+    options = _without_checks_option({**results._options, **remedy.options})
+    remedied = results._model._with_remedy(remedy).fit(**options)
+    if remedied.failed_draws:
+        raise ConvergenceError("The model cannot be fitted without some one cluster, so its errors would be too small.")
+    return _as_checked(remedied)
+
+
+def _without_checks_option(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options of `fit` without `checks`, which is then on, and without any that are None."""
+    return {name: value for name, value in options.items() if name != "checks" and value is not None}
+
+
+def _with_checks(start: CheckedFit[Any], history: RepairHistory) -> tuple[CheckedFit[Any], RepairHistory]:
+    """Fit the model again with its checks if it skipped them. That lets bases grow, which then counts as a step."""
+    if start.results._verdicts is not None:
+        return start, history
+    remedy = setting(checks=True)
+    checked = start.refit(remedy)
+    if checked.results._fit.edf == start.results._fit.edf:
+        return checked, history
+    moves = remedy_moves(start.headline, checked.headline)
+    largest = max(moves, key=lambda move: move.size)
+    step = RepairStep(
+        remedy, "The bases are large enough", Finding("", "", ""), moves[0].detached(True), largest.detached(True)
+    )
+    return checked, replace(history, steps=(*history.steps, step))
+
+
+def _plain_call(results: Any) -> tuple[str, list[str]]:
+    """Return the call that gives these results, and a note on any names in it that the user must define."""
+    model, draws = results._model, results._fit.draws
+    options = write_arguments(**results._options)
+    plan = draws.resampler.plan if draws else None
+    call = write_call(type(model).__name__, model._formula_code, model._arguments, options, plan)
+    names = [argument.code for argument in (model._arguments | options).values() if argument.is_placeholder]
+    verb = "stands" if len(names) == 1 else "stand"
+    return call, [Note(f"In the call, {listing(names)} {verb} for what you passed.", brief="")] if names else []
