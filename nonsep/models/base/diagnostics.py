@@ -233,7 +233,7 @@ def check_cluster_count(
 
     `scores` gives the fit's scores, and `headline` the effects. They are called only if the check applies, which is
     with clustered errors other than the jackknife. The jackknife is the remedy, unless the fit `has_flexible_link` in
-    a choice equation, or is clustered in several ways.
+    a choice equation, or is clustered in several ways, or rests on what is in effect one cluster.
     """
     if sampling.clustering is None or sampling.jackknife:
         return None
@@ -246,7 +246,7 @@ def check_cluster_count(
         f"The {sampling.independent_units:,} clusters count as only {effective:.1f} for these effects, since a few "
         "have most of the weight, so intervals cover less than they claim."
     )
-    can_jackknife = not (sampling.is_multiway or has_flexible_link)
+    can_jackknife = effective >= 2 and not (sampling.is_multiway or has_flexible_link)
     is_already_warned = sampling.independent_units < FEW_CLUSTERS
     return Finding(
         f"effective number > {MIN_EFFECTIVE_CLUSTERS}",

@@ -38,6 +38,10 @@ class Remedy:
     must_pass_check: bool = False
     is_kept_if_harmless: bool = False
 
+    def together_with(self, other: Remedy) -> Remedy:
+        """Return this change of options, combined with another remedy's change to the formula."""
+        return replace(self, description=f"{self.description}, {other.description}", edit=other.edit)
+
     @property
     def changes_errors_only(self) -> bool:
         """Return whether the remedy is another covariance, which leaves a check no estimates to compare."""

@@ -1,7 +1,7 @@
 """The search behind `Results.repair`, which applies the remedies that work until none is left. See docs/repair.md.
 
-It goes through the checks in their order. It fits the first untried remedy whose test gives enough evidence, keeps it
-if it works, and starts again from the top. Each remedy is tried once, and no option is changed twice, so it ends.
+It goes through the failed checks in their order, and then the others. It fits the first untried remedy whose test gives
+enough evidence, keeps it if it works, and starts again from the top. Each remedy is tried once, so it ends.
 """
 
 from __future__ import annotations
@@ -81,7 +81,7 @@ class CheckedFit(Generic[R]):
     results, verdicts
         The results, and the verdicts of their checks.
     find_headline
-        A function that gives their headline effects, with analytic errors.
+        A function that gives their headline effects.
     refit
         A function that fits their model again under a remedy, with all its checks.
     """
@@ -140,7 +140,7 @@ def _candidates(verdicts: Sequence[Verdict], history: RepairHistory) -> Iterator
     # A list, such as the covariates that the MTE varies with, may still be extended.
     options = (option for step in history.steps for option in step.remedy.options.items())
     settled_options = {name for name, value in options if not isinstance(value, list)}
-    for verdict in verdicts:
+    for verdict in sorted(verdicts, key=lambda verdict: verdict.status != FAILS):
         finding = verdict.finding
         remedies = list(finding.remedies)
         if verdict.status == FAILS:

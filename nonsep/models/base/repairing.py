@@ -8,7 +8,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar, cast
 
-from nonsep.errors import ConvergenceError, NonsepWarning, Note, listing, warn_of_cautions
+from nonsep.errors import IdentificationError, NonsepWarning, Note, listing, warn_of_cautions
+from nonsep.inference.quantity import Quantity
+from nonsep.inference.uncertainty import Resampled
 from nonsep.models.base.call import write_arguments, write_call
 from nonsep.models.base.checks import Finding, remedy_moves, without_draws
 from nonsep.models.base.remedies import Remedy, setting
@@ -41,8 +43,9 @@ def repaired(results: R) -> R:
 
 
 def _as_checked(results: Any) -> CheckedFit[Any]:
-    """Wrap some results for the search."""
-    find_headline = partial(results._watched_effects, without_draws(results._fit))
+    """Wrap some results for the search. It sets any bootstrap aside, and keeps a jackknife."""
+    fit = results._fit
+    find_headline = partial(results._watched_effects, fit if fit.sampling.jackknife else without_draws(fit))
     return CheckedFit(results, results._verdicts or (), find_headline, partial(_refit, results))
 
 
@@ -50,9 +53,17 @@ def _refit(results: Any, remedy: Remedy) -> CheckedFit[Any]:
     """Fit a model again under a remedy, by the public call that a user would make."""
     options = _without_checks_option({**results._options, **remedy.options})
     remedied = results._model._with_remedy(remedy).fit(**options)
-    if remedied.failed_draws:
-        raise ConvergenceError("The model cannot be fitted without some one cluster, so its errors would be too small.")
-    return _as_checked(remedied)
+    checked = _as_checked(remedied)
+    if remedied._fit.sampling.jackknife and any(map(_lacks_some_draws, checked.headline)):
+        raise IdentificationError(
+            "Some effect rests on a single cluster, so the jackknife's errors would be too small."
+        )
+    return checked
+
+
+def _lacks_some_draws(quantity: Quantity) -> bool:
+    """Return whether some estimate of a quantity could not be computed in every draw."""
+    return isinstance(quantity.uncertainty, Resampled) and quantity.uncertainty.most_missing(quantity.values) > 0
 
 
 def _without_checks_option(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -25,7 +25,7 @@ def check_agreement(
 ) -> Finding | None:
     """Check that the instruments imply the same effect, by the model's `test` of over-identification.
 
-    The harm is the move in 2SLS when the most discordant instrument becomes a control, in units of `std_err`, which
+    The harm is the move in 2SLS when the most discordant instrument is left out, in units of `std_err`, which
     gives the standard error of the fit's own average effect. The check does not apply if the surplus instruments are
     only transforms of the others, or their products with covariates.
     """
@@ -94,7 +94,7 @@ class _InstrumentComparison:
         return [(name, products[name][0] / products[name][1]) for name in names]
 
     def move(self, std_err: float) -> RemedyMove:
-        """Return the change in 2SLS when the instrument that lies most clearly away from it becomes a control."""
+        """Return the change in 2SLS when the instrument that lies most clearly away from it is left out."""
         products, misfits = self._products()
         name = max(misfits, key=lambda name: abs(misfits[name]))
         (xy, xx), (xy_without, xx_without) = products[""], products[""] - products[name]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -159,11 +159,7 @@ def _scaling_remedies(curved: Sequence[Expr], is_scaled: bool) -> list[Remedy]:
     if is_scaled:
         return with_splines
     scaling = setting(first_stage="scaled")
-    both = [
-        replace(scaling, description=f"{scaling.description}, {remedy.description}", edit=remedy.edit)
-        for remedy in with_splines
-    ]
-    return both or [scaling]
+    return [scaling.together_with(remedy) for remedy in with_splines] or [scaling]
 
 
 def _instrument_variables(stage: FirstStage) -> list[Expr]:

@@ -269,7 +269,9 @@ def checks(fit: IVFit) -> ChecksByKey:
     def few_instruments() -> Finding | None:
         """Judge many-instrument bias by the estimator that is free of it."""
         finding = on_instruments[shared_checks.MANY_INSTRUMENTS_CHECK]()
-        remedies = [setting(method="ujive")]
+        ujive = setting(method="ujive")
+        # An outcome with a large mean can make UJIVE too noisy to use until it is centred.
+        remedies = [ujive, ujive.together_with(_centring_outcome(fit))]
         instead = "2SLS with a few instruments chosen beforehand"
         return finding and replace(finding, move=None, remedies=remedies, report_instead=instead)
 
@@ -282,6 +284,11 @@ def checks(fit: IVFit) -> ChecksByKey:
         "The outcome's origin is immaterial": lambda: _check_outcome_origin(fit),
         shared_checks.CLUSTER_COUNT_CHECK: enough_clusters,
     }
+
+
+def _centring_outcome(fit: IVFit) -> Remedy:
+    """Return the remedy that subtracts its mean from the fit's outcome."""
+    return replacing_outcome(read_expression(tokenize(f"center({write_argument(fit.formula.outcome)})")))
 
 
 def _check_outcome_origin(fit: IVFit) -> Finding | None:
@@ -304,5 +311,5 @@ def _check_outcome_origin(fit: IVFit) -> Finding | None:
         statistic=largest.size,
         exceeds_threshold=largest.size > MAX_HARMLESS_MOVE,
         move=lambda: largest,
-        remedies=[replacing_outcome(read_expression(tokenize(f"center({write_argument(fit.formula.outcome)})")))],
+        remedies=[_centring_outcome(fit)],
     )
