@@ -7,8 +7,9 @@ check passes.
 
 from __future__ import annotations
 
-# A remedy for any other check must not make this one fail.
+# A remedy for another check must not make either of these fail.
 WEAK_INSTRUMENTS_CHECK = "The instruments are strong"
+IMPLIED_2SLS_CHECK = "The curve implies the sample's 2SLS"
 
 PRINTED_CHECK_NAMES = {
     # These checks are of a linear first stage.
@@ -30,6 +31,9 @@ PRINTED_CHECK_NAMES = {
     "The bases are large enough": "The spline bases are large enough",
     "Mean outcomes are possible": "Mean outcomes lie in the outcome's range",
     "The outcome's origin is immaterial": "Centring the outcome does not move UJIVE",
+    "The curve has no jumps": "The curve has no jumps",
+    "The curve implies the sample's 2SLS": "The curve reproduces the 2SLS estimate",
+    "Examiners rank cases alike": "Examiners rank cases alike",
     "Covariates only shift the MTE": "Covariates only shift the MTE",
     "The MTE implies the sample's 2SLS": "The MTE reproduces the 2SLS estimate",
     "The distribution of η increases": "The distribution function of η increases",
@@ -57,6 +61,9 @@ FAULTS = {
     "The bases are large enough": "spline bases too small",
     "Mean outcomes are possible": "mean outcomes out of range",
     "The outcome's origin is immaterial": "UJIVE depends on the outcome's origin",
+    "The curve has no jumps": "jumps in the curve",
+    "The curve implies the sample's 2SLS": "curve inconsistent with 2SLS",
+    "Examiners rank cases alike": "examiners who rank cases differently",
     "Covariates only shift the MTE": "MTE's slope varies with a covariate",
     "The MTE implies the sample's 2SLS": "MTE inconsistent with 2SLS",
     "The distribution of η increases": "decreasing distribution function of η",

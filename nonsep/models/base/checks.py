@@ -19,7 +19,7 @@ import numpy as np
 from nonsep.data.source import MAY_COLLECT
 from nonsep.errors import FailedCheck, IdentificationError, NonsepError, NonsepWarning, Note, first_sentence
 from nonsep.inference.quantity import Quantity
-from nonsep.models.base.check_names import WEAK_INSTRUMENTS_CHECK, fault_name, printed_check_name
+from nonsep.models.base.check_names import IMPLIED_2SLS_CHECK, WEAK_INSTRUMENTS_CHECK, fault_name, printed_check_name
 from nonsep.models.base.fit import Fit
 from nonsep.models.base.remedies import Remedy
 from nonsep.stages.score_tests import sidak
@@ -36,6 +36,8 @@ MAX_HARMLESS_MOVE = 0.5
 MAX_WIDENING = 10.0
 # A remedy for a check that has not failed is a precaution, and is not worth more than this.
 MAX_PRECAUTIONARY_WIDENING = 3.0
+# A remedy that multiplies a standard error by less than this, with the same instruments, has found other variation.
+SUSPECT_NARROWING = 0.5
 
 # These are the four verdicts, as ``check().to_frame()`` gives them.
 OK = "ok"
@@ -206,8 +208,19 @@ def widest_move(before: Sequence[Quantity], after: Sequence[Quantity]) -> Remedy
     return max(remedy_moves(before, after), key=lambda move: move.widening)
 
 
-def require_identified(before: Sequence[Quantity], after: Sequence[Quantity], limit: float = MAX_WIDENING) -> None:
-    """Raise an `IdentificationError` if a remedy multiplies some effect's standard error by more than `limit`."""
+def require_identified(
+    remedy: Remedy, before: Sequence[Quantity], after: Sequence[Quantity], limit: float = MAX_WIDENING
+) -> None:
+    """Raise an `IdentificationError` if a remedy multiplies some effect's standard error by more than `limit`.
+
+    One that could identify the effects without the instruments must not make the first of them far more precise either.
+    """
+    move = remedy_moves(before, after)[0]
+    if remedy.could_replace_instruments and move.widening < SUSPECT_NARROWING:
+        raise IdentificationError(
+            f"It cuts the standard error of '{move.effect}' from {move.std_err:.3g} to {move.std_err_after():.3g} with "
+            "no new instrument, so that effect would rest on functional form."
+        )
     move = widest_move(before, after)
     if move.widening > limit:
         raise IdentificationError(
@@ -217,9 +230,10 @@ def require_identified(before: Sequence[Quantity], after: Sequence[Quantity], li
 
 
 def require_sound(key: str, remedy: Remedy, before: ChecksByKey, after: ChecksByKey) -> None:
-    """Raise an `IdentificationError` if a remedy weakens the instruments, or is a guess that fails the check `key`.
+    """Raise an `IdentificationError` if a remedy costs the fit its instruments, or is a guess that fails check `key`.
 
-    `before` and `after` are the checks of the fits without the remedy and with it.
+    The first is so if it leaves them weak, or if the fit then contradicts 2SLS. `before` and `after` are the checks
+    of the fits without the remedy and with it.
     """
 
     def rejects(checks: ChecksByKey, key: str) -> bool:
@@ -228,6 +242,8 @@ def require_sound(key: str, remedy: Remedy, before: ChecksByKey, after: ChecksBy
 
     if rejects(after, WEAK_INSTRUMENTS_CHECK) and not rejects(before, WEAK_INSTRUMENTS_CHECK):
         raise IdentificationError("It leaves the instruments weak.")
+    if rejects(after, IMPLIED_2SLS_CHECK) and not rejects(before, IMPLIED_2SLS_CHECK):
+        raise IdentificationError("The fit then contradicts the sample's 2SLS.")
     if remedy.must_pass_check and rejects(after, key):
         raise IdentificationError("The same test rejects that model too.")
 
@@ -338,7 +354,7 @@ class _Judge:
             effects = self.diagnostics.headline(remedied)
             move = largest_move(self.headline, effects).detached(self.thorough)
             if finding.move or finding.is_harmful or not move.is_harmless:
-                require_identified(self.headline, effects)
+                require_identified(remedy, self.headline, effects)
                 is_identified = True
                 require_sound(key, remedy, self.checks, self.diagnostics.checks(remedied))
         trial = _Trial(remedy, move, describe_obstacle(remedy, errors[0]) if errors else "")

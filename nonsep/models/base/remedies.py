@@ -30,6 +30,8 @@ class Remedy:
         Whether the remedy is only a guess, which is of no use unless the refitted model passes the check.
     is_kept_if_harmless
         Whether `repair` keeps it even if it hardly moves the headline effects, because it improves something else.
+    could_replace_instruments
+        Whether it brings in variation that could identify the effects by functional form alone.
     """
 
     description: str
@@ -37,6 +39,7 @@ class Remedy:
     options: Mapping[str, Any] = field(default_factory=dict)
     must_pass_check: bool = False
     is_kept_if_harmless: bool = False
+    could_replace_instruments: bool = False
 
     def together_with(self, other: Remedy) -> Remedy:
         """Return this change of options, combined with another remedy's change to the formula."""

@@ -106,9 +106,8 @@ class CheckedFit(Generic[R]):
         return {verdict.key for verdict in self.verdicts if verdict.status == status}
 
 
-def search(original: CheckedFit[R], history: RepairHistory) -> tuple[CheckedFit[R], RepairHistory]:
+def search(current: CheckedFit[R], history: RepairHistory) -> tuple[CheckedFit[R], RepairHistory]:
     """Apply remedies to a fit until none works, and return the last fit with the `history` extended."""
-    current = original
     while candidate := next(_candidates(current.verdicts, history), None):
         verdict, remedy = candidate
         history = replace(history, tried=history.tried | {remedy.description})
@@ -122,8 +121,7 @@ def search(original: CheckedFit[R], history: RepairHistory) -> tuple[CheckedFit[
                 history = replace(history, tried=history.tried | others)
                 continue
             limit = MAX_WIDENING if verdict.status == FAILS else MAX_PRECAUTIONARY_WIDENING
-            require_identified(current.headline, remedied.headline, limit)
-            require_identified(original.headline, remedied.headline)
+            require_identified(remedy, current.headline, remedied.headline, limit)
             require_sound(verdict.key, remedy, current.checks, remedied.checks)
             _require_no_relapse(verdict.key, current, remedied, history)
             step = RepairStep(remedy, verdict.key, verdict.finding, moves[0].detached(True), largest.detached(True))

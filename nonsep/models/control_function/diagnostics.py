@@ -19,6 +19,7 @@ from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.inference.quantity import Quantity
 from nonsep.inference.sampling import is_nested
 from nonsep.models.base import diagnostics as shared_checks
+from nonsep.models.base.check_names import IMPLIED_2SLS_CHECK
 from nonsep.models.base.checks import (
     ChecksByKey,
     Finding,
@@ -30,15 +31,15 @@ from nonsep.models.base.remedies import Remedy, setting
 from nonsep.models.control_function import effects
 from nonsep.models.control_function.estimator import ControlFunctionFit
 from nonsep.models.control_function.headline import headline_effects
+from nonsep.models.control_function.implied_iv import implied_and_actual_2sls
 from nonsep.models.first_stage.agreement import INSTRUMENT_AGREEMENT_CHECK, check_agreement
 from nonsep.models.first_stage.diagnostics import instrument_checks
 from nonsep.models.first_stage.estimator import FirstStage
 from nonsep.models.first_stage.specification import FirstStageSpecification
 from nonsep.models.gam.diagnostics import (
-    SMOOTHING_CRITERION_CHECK,
     added_term_test,
     check_incidental_parameters,
-    check_smoothing_criterion,
+    smoothing_checks,
 )
 from nonsep.models.gam.effects import asf, control_terms, structural_terms
 from nonsep.models.gam.queries import require_numeric_regressor
@@ -136,7 +137,7 @@ def refit_under(fit: ControlFunctionFit, remedy: Remedy) -> ControlFunctionFit:
 def checks(fit: ControlFunctionFit) -> ChecksByKey:
     """Return the checks that apply to a control-function fit by name, each as a function that runs it."""
     checker = _ControlFunctionChecker(fit)
-    on_smoothing = {SMOOTHING_CRITERION_CHECK: partial(check_smoothing_criterion, fit)}
+    on_smoothing = smoothing_checks(fit)
     on_outcome = {
         shared_checks.BASIS_SIZE_CHECK: lambda: shared_checks.check_basis_sizes(fit.basis_tests, checker.move_under),
         shared_checks.OUTCOME_RANGE_CHECK: checker.check_outcome_range,
@@ -167,7 +168,8 @@ def checks(fit: ControlFunctionFit) -> ChecksByKey:
         shared_checks.INSTRUMENT_VARIATION_CHECK: checker.check_covariate_index,
         shared_checks.GROUP_SIZE_CHECK: lambda: checker.short_group_finding,
     }
-    return {**on_first_stage, **on_instruments, **on_smoothing, **on_outcome}
+    against_2sls = {IMPLIED_2SLS_CHECK: checker.check_implied_2sls}
+    return {**on_first_stage, **on_instruments, **on_smoothing, **against_2sls, **on_outcome}
 
 
 @dataclass(frozen=True, eq=False)
@@ -264,6 +266,28 @@ class _ControlFunctionChecker:
             exceeds_threshold=rows_per_group < thresholds.MIN_ROWS_PER_GROUP,
             move=move_without_bias,
             move_subject="Undoing that",
+        )
+
+    def check_implied_2sls(self) -> Finding | None:
+        """Check that the 2SLS estimate which the fitted curves imply is the sample's own."""
+        comparison = implied_and_actual_2sls(self.fit)
+        if comparison is None:
+            return None
+        implied, actual = comparison.implied, comparison.actual
+
+        def move() -> RemedyMove:
+            errors = [effects.average_effect(self.fit, None, min(stage.regressor.columns)) for stage in self.fit.stages]
+            rows = zip(implied.index, implied, actual, errors, strict=True)
+            moves = [RemedyMove(f"2SLS for {name}", a, b, effect.std_err.item()) for name, a, b, effect in rows]
+            return max(moves, key=lambda move: move.size)
+
+        return Finding(
+            "their difference",
+            "",
+            f"The fitted curves imply a 2SLS estimate of {listing(f'{value:.3g}' for value in implied)}, but the "
+            f"sample's own is {listing(f'{value:.3g}' for value in actual)}, so they are probably biased.",
+            comparison.pvalue,
+            move=move,
         )
 
     def check_outcome_range(self) -> Finding | None:

@@ -158,7 +158,8 @@ def _scaling_remedies(curved: Sequence[Expr], is_scaled: bool) -> list[Remedy]:
     with_splines = [adding_splines(curved, k) for k in FIRST_STAGE_REMEDY_KNOTS] if curved else []
     if is_scaled:
         return with_splines
-    scaling = setting(first_stage="scaled")
+    # Given the scaled residual, the regressor still varies with any covariate that changes the spread.
+    scaling = replace(setting(first_stage="scaled"), could_replace_instruments=True)
     return [scaling.together_with(remedy) for remedy in with_splines] or [scaling]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,18 +14,20 @@ from nonsep._typing import Array
 from nonsep.data.block import PerRow
 from nonsep.design.factors import Expansion
 from nonsep.design.term import Smooth, Term
+from nonsep.errors import listing
 from nonsep.inference.components import components
 from nonsep.inference.hypothesis import HypothesisTest, smooth_test, unless_unidentified, wald_test
 from nonsep.inference.quantity import Quantity
 from nonsep.inference.sandwich import sandwich
 from nonsep.inference.uncertainty import UNDERSMOOTHED
 from nonsep.models.base import diagnostics as shared_checks
-from nonsep.models.base.checks import ChecksByKey, Finding, largest_move
+from nonsep.models.base.checks import CHEAP_REPAIR_LEVEL, ChecksByKey, Finding, combined_pvalue, largest_move
 from nonsep.models.base.curves import find_smooth, smooth_at_quantiles
-from nonsep.models.base.remedies import Remedy, setting
+from nonsep.models.base.remedies import Remedy, setting, setting_smooth_option
 from nonsep.models.gam import effects
 from nonsep.models.gam.estimator import fit_additive
 from nonsep.models.gam.fit import GAMFit
+from nonsep.models.gam.steps import steps_pvalues
 from nonsep.solvers.families import Binomial
 from nonsep.solvers.penalized import reml_likelihood_ratio
 from nonsep.splines.bases import Basis, cubic_regression, p_spline
@@ -34,8 +37,6 @@ from nonsep.thresholds import BASIS_CHECK_ROWS_PER_COLUMN, MIN_VALUES_BETWEEN_KN
 
 # This is the significance level of `check_basis`, for all of a fit's splines together.
 BASIS_CHECK_LEVEL = 0.01
-
-SMOOTHING_CRITERION_CHECK = "GCV is not following noise"
 
 
 # Hypothesis tests.
@@ -162,7 +163,7 @@ def _gained_directions(coarse: Basis, finer: Basis, count: int) -> Array:
 def checks(fit: GAMFit) -> ChecksByKey:
     """Return the checks of an additive model's assumptions by name, each as a function that runs it."""
     return {
-        SMOOTHING_CRITERION_CHECK: partial(check_smoothing_criterion, fit),
+        **smoothing_checks(fit),
         shared_checks.BASIS_SIZE_CHECK: lambda: shared_checks.check_basis_sizes(
             fit.basis_tests, lambda remedy: largest_move(headline(fit), headline(refit_under(fit, remedy)))
         ),
@@ -176,7 +177,33 @@ def checks(fit: GAMFit) -> ChecksByKey:
     }
 
 
-def check_smoothing_criterion(fit: GAMFit) -> Finding | None:
+def smoothing_checks(fit: GAMFit) -> ChecksByKey:
+    """Return the checks that a fit's splines are smoothed neither too much at a jump, nor too little everywhere."""
+    return {
+        "The curve has no jumps": partial(_check_jumps, fit),
+        "GCV is not following noise": partial(_check_smoothing_criterion, fit),
+    }
+
+
+def _check_jumps(fit: GAMFit) -> Finding | None:
+    """Check that the spline of a regressor with few values, such as years of schooling, needs no steps."""
+    pvalues = steps_pvalues(fit)
+    if not pvalues:
+        return None
+    calls = shared_checks.rejected_variables(list(pvalues), list(pvalues.values()))
+    # A jump may lie between the headline effects, and so move none of them.
+    remedy = replace(setting_smooth_option(calls, "steps", True), is_kept_if_harmless=True)
+    return Finding(
+        "add steps",
+        "",
+        f"The outcome jumps at some values, and {listing(call.label for call in calls)} smooths that away.",
+        combined_pvalue(list(pvalues.values())),
+        remedies=[remedy],
+        repair_level=CHEAP_REPAIR_LEVEL,
+    )
+
+
+def _check_smoothing_criterion(fit: GAMFit) -> Finding | None:
     """Check that GCV's smoothing parameters are not far below REML's, by a ratio of restricted likelihoods.
 
     GCV's criterion is flat, and in some samples has its minimum at a curve that follows the noise. REML is steadier, so

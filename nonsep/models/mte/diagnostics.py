@@ -38,6 +38,7 @@ from nonsep.models.base.remedies import Remedy, setting
 from nonsep.models.choice.diagnostics import ChoiceChecks
 from nonsep.models.mte import responses
 from nonsep.models.mte.effects import SAMPLE_IV, headline_effects, linear_estimates
+from nonsep.models.mte.examiners import examiner_fit_test
 from nonsep.models.mte.fit import MTEFit
 from nonsep.models.mte.layout import GAIN, SCORE, Y0, Y1
 from nonsep.models.mte.support import CommonSupport
@@ -114,6 +115,7 @@ def checks(fit: MTEFit) -> ChecksByKey:
         **choice_checks.by_key,
         shared_checks.MANY_INSTRUMENTS_CHECK: mte_checks.many_instrument_bias,
         shared_checks.CONCENTRATION_CHECK: mte_checks.instrument_concentration,
+        "Examiners rank cases alike": mte_checks.examiner_monotonicity,
         "Covariates only shift the MTE": mte_checks.separability,
         shared_checks.INSTRUMENT_VARIATION_CHECK: mte_checks.identifying_variation,
         "The MTE implies the sample's 2SLS": mte_checks.agreement_with_2sls,
@@ -156,6 +158,20 @@ class _MTEChecks:
     def instrument_concentration(self) -> Finding:
         """Check that no one row or cluster supplies most of the instruments' variation."""
         return shared_checks.check_concentration([self.fit.instruments_index], self.fit.data, self.fit.sampling)
+
+    def examiner_monotonicity(self) -> Finding | None:
+        """Check that an examiner's mean outcome depends only on the share of cases that the examiner treats."""
+        test = examiner_fit_test(self.fit)
+        if test is None:
+            return None
+        return Finding(
+            "their means against the curve",
+            "",
+            "Examiners who treat equal shares have different mean outcomes, so they rank cases differently or affect "
+            "the outcome in other ways, and the curve is not an MTE.",
+            test.pvalue,
+            test.statistic,
+        )
 
     def separability(self) -> Finding | None:
         """Check that each covariate only shifts the MTE, and leaves its slope in u alone."""

@@ -139,25 +139,63 @@ def test_transforms_of_one_instrument_are_not_tested_for_agreement():
 
 
 def test_a_remedy_that_leaves_nothing_identified_is_not_offered():
-    """A binary instrument cannot draw a curve, so without the covariate's square the effects are lost."""
-    z, w, v, noise = np.random.default_rng(0).standard_normal((4, 4000))
-    d = v < 1.5 * w + 0.6 * (z > 0)
-    data = pd.DataFrame({"y": np.sin(2.5 * w) + d + 0.3 * noise, "d": d, "z": 1 * (z > 0), "a": w + z * 0, "w": w})
-    fit, said = alarms(ns.MTE("y ~ w | d ~ z", data).fit)
-    assert said and not any("variation" in warning for warning in said)
+    """With a hundred irrelevant instruments, 2SLS has a small error around least squares, and UJIVE a huge one."""
+    z, (v, noise) = (
+        np.random.default_rng(3).standard_normal((400, 100)),
+        np.random.default_rng(0).normal(size=(2, 400)),
+    )
+    data = pd.DataFrame(z).add_prefix("z")
+    fit, said = alarms(ns.IV(f"y ~ 1 | x ~ {' + '.join(data)}", data.assign(x=v, y=v + noise)).fit)
+    assert "With 100 instruments" in said[-1] and "No remedy works" in said[-1] and "ujive" not in " ".join(said)
+    assert fit.check().to_frame().loc["They are few for their strength", "remedy"] == "none"
     mended = fit.repair()
     assert not len(mended.repairs) and mended.params.equals(fit.params)
-    notes = " ".join(mended.repairs.notes)
-    assert "variation='instruments' was tried. It leaves" in notes
+    assert "method='ujive' was tried. It leaves 'x' hardly identified" in " ".join(mended.repairs.notes)
+
+
+def test_an_extrapolated_ate_gets_2sls_as_the_thing_to_report():
+    fit = ns.MTE("y ~ 1 | d ~ I(z > 0)", binary()).fit()
+    notes = " ".join(fit.repair().repairs.notes)
+    assert "No remedy can identify 'ATE'" in notes
     assert f"2SLS, from linear_iv(), which is {fit.linear_iv().params['d']:.3f}" in notes
+
+
+def test_examiners_who_rank_cases_differently_are_warned_of():
+    rng = np.random.default_rng(0)
+    judge, is_usual, u = rng.integers(40, size=8000), rng.random(8000) < 0.7, rng.random(8000)
+    d = u < np.where(is_usual, *rng.uniform(0.1, 0.9, (2, 40))[:, judge])
+    data = {"y": d * is_usual + 0.3 * rng.standard_normal(8000), "d": d, "judge": judge}
+    fit, said = alarms(ns.MTE("y ~ 1 | d ~ loo(judge)", data).fit)
+    assert "they rank cases differently" in " ".join(said)
+    assert "Not mended: examiners who rank cases differently" in " ".join(fit.repair().repairs.notes)
+
+
+def test_a_sheepskin_effect_gets_steps():
+    rng = np.random.default_rng(0)
+    z, v, noise = rng.standard_normal((3, 4000))
+    data = pd.DataFrame({"x": np.clip(np.round(13 + 1.5 * z + 2 * v), 6, 20), "z": z})
+    data["y"] = 0.05 * data["x"] + 0.2 * (data["x"] >= 12) + 0.2 * (data["x"] >= 16) + 0.3 * noise
+    mended = ns.ControlFunction("y ~ s(x) + cf(v) | z", data).fit().repair()
+    assert "steps=True in s(x)" in remedies(mended) and near(mended.ate([11, 13, 15]), [0.25, 0.05, 0.25])
+    assert_call_gives(mended, data=data)
 
 
 def test_a_spline_that_would_leave_the_instrument_weak_gives_way_to_a_smaller_one():
     z, v, noise = np.random.default_rng(0).standard_normal((3, 2000))
-    x = 0.17 * z + 0.1 * z**2 + v
+    x = 0.2 * z + 0.13 * z**2 + v
     fit = ns.ControlFunction("y ~ x + cf(v) + cf(v):x | z", {"y": x + v + 0.2 * noise, "x": x, "z": z}).fit()
     assert remedies(fit.repair())[0] == "s(z, k=3)"
     assert "weak" in alarms(ns.ControlFunction("y ~ x + cf(v) | s(z)", {"y": x + v, "x": x, "z": z}).fit)[1][0]
+
+
+def test_scaling_is_refused_if_a_covariates_spread_would_stand_in_for_the_instrument():
+    z, w, v, noise = np.random.default_rng(0).standard_normal((4, 3000))
+    x = 0.2 * z + np.exp(0.5 * w) * v
+    fit = ns.ControlFunction("y ~ x + w + cf(v) | x ~ z", {"y": x + v + noise, "x": x, "z": z, "w": w}).fit()
+    scaled = fit.model.fit(first_stage="scaled")
+    assert scaled.bse["x"] < fit.linear_iv().bse["x"] / 2
+    assert fit.check().to_frame().loc["Its residual has one spread", "remedy"] == "none"
+    assert "scaled" not in fit.repair().repairs.call
 
 
 def test_links_do_not_advise_each_other():
@@ -196,7 +234,8 @@ def test_a_remedy_is_refused_if_it_brings_back_a_mended_fault(monkeypatch):
 
 
 def test_many_instruments_get_ujive_with_a_centred_outcome():
-    q, (v, noise) = np.arange(3000) % 100, np.random.default_rng(0).standard_normal((2, 3000))
+    rng = np.random.default_rng(0)
+    q, (v, noise) = (100 * rng.random(3000) ** 1.5).astype(int), rng.standard_normal((2, 3000))
     x = np.linspace(-0.7, 0.7, 100)[q] + v
     data = pd.DataFrame({"y": 30 + 0.5 * x + v + 0.5 * noise, "x": x, "q": q})
     fit = ns.IV("y ~ 1 | x ~ C(q)", data).fit()
