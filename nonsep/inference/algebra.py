@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from nonsep._typing import Array
-from nonsep.errors import Caution, NonsepError, listing, warn_of_cautions
+from nonsep.errors import Caution, NonsepError, Note, listing, warn_of_cautions
 from nonsep.inference.labels import index_from_levels, match_rows, row_name, tidied
 from nonsep.inference.overlap import check_separate
 from nonsep.inference.quantity import Presentation, Quantity, combined
@@ -108,6 +108,12 @@ def with_estimates(operation: Operation, a: Quantity, b: Quantity, independent: 
     return tidied(without_rounding_error(replace(result, presentation=shown), gross))
 
 
+def _attributed(note: str, names: list[Any]) -> str:
+    """Return a note after the names of the parts that it holds of, and do the same to any brief form that it has."""
+    brief = note.brief if isinstance(note, Note) else None
+    return Note(f"{listing(names)}: {note}", brief=f"{listing(names)}: {brief}" if brief else brief)
+
+
 def stacked(parts: Mapping[Any, Quantity]) -> Quantity:
     """Return several estimates one after another, with their names as a new first level of the labels."""
     quantities = list(parts.values())
@@ -129,7 +135,7 @@ def stacked(parts: Mapping[Any, Quantity]) -> Quantity:
     shown = replace(
         _with_shared_axis(result.presentation, quantities),
         title=titles.pop() if len(titles) == 1 else "",
-        notes=(*(f"{listing(names)}: {note}" for note, names in holders.items()), *result.presentation.notes),
+        notes=(*(_attributed(note, names) for note, names in holders.items()), *result.presentation.notes),
         details=pd.concat(details, ignore_index=True).set_axis(index) if has_details else None,
         flagged=np.concatenate([quantity.is_extrapolated for quantity in quantities]),
         limits=(min(shown.limits[0] for shown in presentations), max(shown.limits[1] for shown in presentations)),

@@ -35,7 +35,7 @@ PRINTED_CHECK_NAMES = {
     "The curve implies the sample's 2SLS": "The curve reproduces the 2SLS estimate",
     "Examiners rank cases alike": "Examiners rank cases alike",
     "Covariates only shift the MTE": "Covariates only shift the MTE",
-    "The MTE implies the sample's 2SLS": "The MTE reproduces the 2SLS estimate",
+    "The MTE implies the sample's 2SLS": "The MTE reproduces IV on the score",
     "The distribution of η increases": "The distribution function of η increases",
     "The errors are jointly normal": "The errors are jointly normal",
     # These are of the groups and clusters.
@@ -65,7 +65,7 @@ FAULTS = {
     "The curve implies the sample's 2SLS": "curve inconsistent with 2SLS",
     "Examiners rank cases alike": "examiners who rank cases differently",
     "Covariates only shift the MTE": "MTE's slope varies with a covariate",
-    "The MTE implies the sample's 2SLS": "MTE inconsistent with 2SLS",
+    "The MTE implies the sample's 2SLS": "MTE inconsistent with IV on the score",
     "The distribution of η increases": "decreasing distribution function of η",
     "The errors are jointly normal": "non-normal errors",
     "Groups have many rows": "incidental-parameter bias",

@@ -1,6 +1,6 @@
 """Tests and checks of a fitted MTE model.
 
-The tests of linearity and monotonicity are the paper's, and run when the user asks. The checks run with each fit: they
+The test of monotonicity is the paper's, and runs when the user asks. The checks run with each fit: they
 test an assumption and, where the test rejects, measure how far a remedy moves the effects. See docs/checks.md.
 """
 
@@ -19,7 +19,6 @@ from nonsep._typing import Array
 from nonsep.data.block import OUTCOME, TREATED
 from nonsep.design.factors import Numbers
 from nonsep.errors import IdentificationError, NonsepError, NonsepWarning, listing
-from nonsep.inference.components import components
 from nonsep.inference.hypothesis import HypothesisTest, inequality_test
 from nonsep.inference.quantity import Quantity
 from nonsep.inference.uncertainty import UNDERSMOOTHED
@@ -48,16 +47,6 @@ from nonsep.thresholds import MTE_HAUSMAN_MAX_ROWS
 
 # The values of u at which curves are tested by default.
 DECILES = np.arange(1, 10) / 10
-
-
-def linearity_test(fit: MTEFit) -> HypothesisTest:
-    """Test that the curve k is zero, so that the MTE is flat. A local polynomial is tested through a spline fit."""
-    tested = fit.as_spline(fit.layout.separate) if fit.method == "local" else fit
-    estimator = tested.least_squares
-    gain_curve = components(estimator.design, estimator.fit, [tested.layout.gain_term])
-    null = "E[Y | P] is linear in P: the MTE is flat"
-    test = tested.test_components(null, gain_curve, lambda parameters: parameters.outcome, lambda: tested.influence)
-    return replace(test, name="Flat MTE")
 
 
 def monotonicity_test(fit: MTEFit, lower: float | None, p: Any) -> HypothesisTest:
