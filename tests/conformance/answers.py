@@ -18,6 +18,7 @@ EXEMPT = {
     r"exog|design_matrix": "It has a column for each level or basis function. Its product with coefficients is tested.",
     r"remove_data": "It changes the results. Another check runs it on a copy.",
     r"bootstrap": "Its draws depend on the order of the rows. Another check runs it.",
+    r"repairs?": "It makes another fit, by the public call. Another check runs it.",
 }
 # Only thorough variants call these, and the methods of the model itself.
 SLOW = r"check|check_basis|anova|nested|linear_iv|returns_cdf|returns_quantiles|participation|test_index_sufficiency"

@@ -164,11 +164,24 @@ def check_without_data(model_class, variant):
                 plt.close("all")
 
 
+def check_repair(model_class, variant):
+    """In a thorough variant, repair() keeps the class and the sample, and a second call changes nothing."""
+    if not variant.thorough:
+        return
+    results = answers(model_class, variant).results
+    repaired = results.repair()
+    assert type(repaired) is type(results) and repaired.nobs == results.nobs
+    assert repaired.repairs.call.startswith(f"ns.{model_class.__name__}(")
+    again = repaired.repair()
+    assert not len(again.repairs) and again.params.equals(repaired.params)
+
+
 CONTRACTS = {
     "errors": check_errors,
     "jackknife": check_jackknife,
     "bootstrap": check_bootstrap,
     "displays": check_displays,
+    "repair": check_repair,
     "without data": check_without_data,
 }
 

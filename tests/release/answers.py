@@ -11,6 +11,15 @@ import nonsep as ns
 
 LONG = 40  # values or labels, beyond which a digest stands for them all
 NO_MOVE = 1e-5  # standard errors
+LATER_CHECKS = [  # These rows are not in any recorded release.
+    "The first stage is additive",
+    "The instruments agree",
+    "The curve has no jumps",
+    "GCV is not following noise",
+    "The curve implies the sample's 2SLS",
+    "Examiners rank cases alike",
+    "Covariates only shift the MTE",
+]
 
 
 def read(answer):
@@ -65,7 +74,7 @@ def _parts(answer):
 
 def _findings(checks):
     """The table of checks without its prose. If a remedy moves nothing, rounding picks the effect that moves most."""
-    findings = checks.drop(columns=["test", "remedy"])
+    findings = checks.drop(columns=["test", "remedy"]).drop(index=LATER_CHECKS, errors="ignore")
     findings.loc[findings["std_errs_moved"] < NO_MOVE, ["effect", "before", "after", "std_err_after"]] = np.nan
     return findings
 

@@ -4,10 +4,12 @@ import inspect
 import json
 from functools import partialmethod
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import nonsep as ns
+from nonsep.stages.score_tests import AddedTerm
 from tests.helpers import ignore_cautions
 from tests.release import cases, program, surface
 from tests.release.answers import read
@@ -27,6 +29,16 @@ for arguments in SURFACES["0.1.0"].values():  # `interval` sets the default, and
             argument[2] = "None"
 for released in SURFACES.values():  # `digits` follows the standard error, and `digits=3` asks for three decimals
     next(argument for argument in released["summary_col"] if argument[0] == "digits")[2] = "None"
+
+
+@pytest.fixture(autouse=True)
+def unweighted_checks(monkeypatch):
+    """Give the checks the released test of an added spline, which does not favour its smoothest components."""
+
+    def released_pvalue(added, cov, n_clusters):
+        return added.pvalue(cov, np.tri(added.term.width), n_clusters)
+
+    monkeypatch.setattr(AddedTerm, "specification_pvalue", released_pvalue)
 
 
 @pytest.mark.parametrize("version", VERSIONS)
