@@ -272,8 +272,7 @@ def added_term_pvalues(
     By default they are the cumulative sums, which in a spline basis are step functions.
     """
     steps = steps or [np.tri(term.width) for term in terms]
-    n_clusters = _count_clusters(data)
-    return _score_pvalues(equation, terms, data, lambda i, added, cov: added.pvalue(cov, steps[i], n_clusters))
+    return _score_pvalues(equation, terms, data, lambda i, added, cov, count: added.pvalue(cov, steps[i], count))
 
 
 def specification_pvalues(equation: NullModel, terms: Sequence[Term], data: Dataset) -> list[float]:
@@ -281,31 +280,30 @@ def specification_pvalues(equation: NullModel, terms: Sequence[Term], data: Data
 
     A misspecified equation usually misses a gentle bend, which this finds far more often than `added_term_pvalues`.
     """
-    n_clusters = _count_clusters(data)
-    return _score_pvalues(equation, terms, data, lambda _, added, cov: added.specification_pvalue(cov, n_clusters))
-
-
-def _count_clusters(data: Dataset) -> int | None:
-    """Return the number of clusters that have rows, and at least two, or None if the rows are independent."""
-    return max(int(np.count_nonzero(data.cluster_sizes)), 2) if data.is_clustered else None
+    return _score_pvalues(equation, terms, data, lambda _, added, cov, count: added.specification_pvalue(cov, count))
 
 
 def _score_pvalues(
-    equation: NullModel, terms: Sequence[Term], data: Dataset, pvalue: Callable[[int, AddedTerm, Array], float]
+    equation: NullModel,
+    terms: Sequence[Term],
+    data: Dataset,
+    pvalue: Callable[[int, AddedTerm, Array, int | None], float],
 ) -> list[float]:
     """Test each added term with the classical variance, and any that rejects with the robust or clustered one too.
 
-    `pvalue` is the test, as a function of a term's position, its sums, and the covariance of its score.
+    `pvalue` is the test, as a function of a term's position, its sums, the covariance of its score, and the number of
+    clusters if that covariance is clustered.
     """
     if not terms:
         return []
     added_terms, residual_variance = net_added_terms(equation, terms, data)
-    pvalues = [pvalue(i, added, residual_variance * added.gram) for i, added in enumerate(added_terms)]
+    pvalues = [pvalue(i, added, residual_variance * added.gram, None) for i, added in enumerate(added_terms)]
     rejected = [i for i, classical in enumerate(pvalues) if classical < ROBUST_RETEST_LEVEL / len(terms)]
     if rejected:
         covariances = _robust_covariances(equation, [added_terms[i] for i in rejected], data)
+        n_clusters = max(int(np.count_nonzero(data.cluster_sizes)), 2) if data.is_clustered else None
         for i, cov in zip(rejected, covariances, strict=True):
-            pvalues[i] = max(pvalues[i], pvalue(i, added_terms[i], cov))
+            pvalues[i] = max(pvalues[i], pvalue(i, added_terms[i], cov, n_clusters))
     return pvalues
 
 

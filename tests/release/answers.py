@@ -49,6 +49,7 @@ def _parts(answer):
             labels = f"{len(answer)} labels from {_label(answer[0])}, with the checksum {zlib.crc32(labels.encode())}"
         yield f"{', '.join(map(str, answer.names))}: {labels}"
     elif isinstance(answer, pd.DataFrame):
+        answer = answer.drop(index=LATER_CHECKS, errors="ignore") if "verdict" in answer else answer
         yield from _parts([answer.index, answer.columns])
         for _, column in (_findings(answer) if "verdict" in answer else answer).items():
             yield from _parts(column.to_numpy())
@@ -74,7 +75,7 @@ def _parts(answer):
 
 def _findings(checks):
     """The table of checks without its prose. If a remedy moves nothing, rounding picks the effect that moves most."""
-    findings = checks.drop(columns=["test", "remedy"]).drop(index=LATER_CHECKS, errors="ignore")
+    findings = checks.drop(columns=["test", "remedy"])
     findings.loc[findings["std_errs_moved"] < NO_MOVE, ["effect", "before", "after", "std_err_after"]] = np.nan
     return findings
 

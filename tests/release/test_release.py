@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nonsep as ns
+from nonsep.models.mte import effects
 from nonsep.stages.score_tests import AddedTerm
 from tests.helpers import ignore_cautions
 from tests.release import cases, program, surface
@@ -32,13 +33,14 @@ for released in SURFACES.values():  # `digits` follows the standard error, and `
 
 
 @pytest.fixture(autouse=True)
-def unweighted_checks(monkeypatch):
-    """Give the checks the released test of an added spline, which does not favour its smoothest components."""
+def without_corrections(monkeypatch):
+    """Restore the checks' unweighted test of an added spline, and the row 2SLS that `iv()` now calls "IV (sample)"."""
 
     def released_pvalue(added, cov, n_clusters):
         return added.pvalue(cov, np.tri(added.term.width), n_clusters)
 
     monkeypatch.setattr(AddedTerm, "specification_pvalue", released_pvalue)
+    monkeypatch.setattr(effects, "formula_2sls", lambda fit: effects.linear_estimates(fit).rows([effects.SAMPLE_IV]))
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -125,8 +127,14 @@ def assert_answers_hold(name, answers):
     assert released.keys() <= answers.keys()
     for label, expected in released.items():
         today = read(answers[label])
-        assert today["keys"] == expected["keys"], label
         numbers, recorded = today["numbers"], expected["numbers"]
+        if name == "Members" and label.startswith("SampleSelection") and label.endswith("check"):
+            # The remedy k=12 enlarges the choice equation's spline too, as it does for a user who types it. So the
+            # move differs, and only the four checks' verdicts, statistics and p-values are compared.
+            assert today["keys"][:6] == expected["keys"][:6], label
+            numbers, recorded = numbers[:8], recorded[:8]
+        else:
+            assert today["keys"] == expected["keys"], label
         if name.startswith("Bounds") and label == "bounds":
             # The intervals' ends come after the bounds. They move by up to 4e-6 between versions of SciPy's linear
             # programming solver, and release 0.2.0 moves with them.

@@ -336,9 +336,9 @@ class _Judge:
         return verdict._replace(status=FAILS, notes=(warning,) if finding.warning else ())
 
     def _try_in_turn(self, key: str, finding: Finding) -> list[_Trial]:
-        """Fit a finding's remedies in order until one works, and return every trial."""
+        """Fit a finding's remedies in order until one works, and return every trial. A passed check tries one."""
         trials = []
-        for remedy in finding.remedies:
+        for remedy in finding.remedies if finding.is_rejected else finding.remedies[:1]:
             trials.append(self._useless.get(remedy.description) or self._try(key, finding, remedy))
             if not trials[-1].obstacle:
                 break

@@ -267,13 +267,18 @@ def checks(fit: IVFit) -> ChecksByKey:
     on_instruments = instrument_checks(fit, fit.first, comparison, "anderson_rubin()", "")
 
     def few_instruments() -> Finding | None:
-        """Judge many-instrument bias by the estimator that is free of it."""
+        """Check for many-instrument bias, with UJIVE as the remedy."""
         finding = on_instruments[shared_checks.MANY_INSTRUMENTS_CHECK]()
-        ujive = setting(method="ujive")
+        if finding is None:
+            return None
+        # Nagar's estimate of the bias rests on the gap to least squares, which a large bias closes. So where it finds
+        # no harm, UJIVE itself decides.
+        if finding.is_rejected and finding.move and finding.move().is_harmless:
+            finding = replace(finding, move=None)
         # An outcome with a large mean can make UJIVE too noisy to use until it is centred.
+        ujive = setting(method="ujive")
         remedies = [ujive, ujive.together_with(_centring_outcome(fit))]
-        instead = "2SLS with a few instruments chosen beforehand"
-        return finding and replace(finding, move=None, remedies=remedies, report_instead=instead)
+        return replace(finding, remedies=remedies, report_instead="2SLS with a few instruments chosen beforehand")
 
     return {
         **on_instruments,
