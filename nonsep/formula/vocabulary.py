@@ -148,6 +148,7 @@ class Vocabulary:
         other.frame = self.frame.assign({expr.label: values})
         other.frame.in_sample = True
         other.sample = replace(self.sample, frame=other.frame)
+        other._bases = {key: basis for key, basis in self._bases.items() if key[0] != expr}
         return other
 
     def resample_pruner(self, fixed_effects: Sequence[ParsedTerm], values: Array) -> Callable[[Array], Array] | None:

@@ -100,12 +100,6 @@ KNOWN_FAILURES = [
         "The bounds, and far more their intervals, depend on which levels are the references.",
     ),
     Failure(
-        ["ControlFunction: default"],
-        ["level names"],
-        r"(first_stage\.)?check.pvalue",
-        "The check that the first stage's residual has one spread depends on the reference level.",
-    ),
-    Failure(
         ["ControlFunction: probit, fe"],
         ["dummies"],
         f"{ERRORS}|{members('test_endogeneity', 'test_sorting')}",

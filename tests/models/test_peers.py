@@ -31,6 +31,7 @@ GAMS = {
 }
 
 
+@ignore_cautions
 @both_criteria
 @pytest.mark.parametrize("name", CONTROL_FUNCTIONS)
 def test_control_functions_match_mgcv(name, method):
@@ -51,6 +52,7 @@ def test_control_functions_match_mgcv(name, method):
     assert_allclose(table["F"].iloc[1:], reference["f"][: rows - 1], rtol=0.03)
 
 
+@ignore_cautions
 @both_criteria
 @pytest.mark.parametrize("name", GAMS)
 def test_smooth_options_match_mgcv(name, method):

@@ -29,7 +29,10 @@ def write_arguments(**arguments: Any) -> dict[str, Argument]:
     def write(keyword: str, value: Any) -> Argument:
         if literal := _as_literal(value):
             return Argument(literal)
-        return Argument(names[id(value)]) if id(value) in names else Argument(keyword, is_placeholder=True)
+        if id(value) in names:
+            return Argument(names[id(value)])
+        # A placeholder must not be a variable that holds something else, or the call would run and give another fit.
+        return Argument(f"your_{keyword}" if keyword in variables else keyword, is_placeholder=True)
 
     return {keyword: write(keyword, value) for keyword, value in arguments.items()}
 
@@ -55,9 +58,8 @@ def write_call(
     formula: str,
     arguments: Mapping[str, Argument],
     options: Mapping[str, Argument],
-    draws: ResamplingPlan | None,
 ) -> str:
-    """Return ``ns.Model(formula, data, ...).fit(...)``, followed by any bootstrap that gives the same `draws`.
+    """Return ``ns.Model(formula, data, ...).fit(...)``.
 
     `arguments` are the model's, starting with its data, and `options` are those of `fit`.
     """
@@ -65,7 +67,9 @@ def write_call(
     data, *others = arguments.items()
     of_model = ", ".join([quoted, data[1].code, *(f"{name}={argument.code}" for name, argument in others)])
     of_fit = ", ".join(f"{name}={argument.code}" for name, argument in options.items())
-    call = f"ns.{model}({of_model}).fit({of_fit})"
-    if draws and draws.kind != "jackknife":
-        call += f".bootstrap({draws.reps}, kind={draws.kind!r}, seed={draws.entropy})"
-    return call
+    return f"ns.{model}({of_model}).fit({of_fit})"
+
+
+def write_bootstrap(plan: ResamplingPlan) -> str:
+    """Return the call of `bootstrap`, with its leading dot, that makes the draws in a plan."""
+    return f".bootstrap({plan.reps}, kind={plan.kind!r}, seed={plan.entropy})"

@@ -7,7 +7,10 @@ check passes.
 
 from __future__ import annotations
 
-# A remedy for another check must not make either of these fail.
+# The search for remedies treats these checks specially, so their keys have names.
+BASIS_SIZE_CHECK = "The bases are large enough"
+CLUSTER_COUNT_CHECK = "There are enough clusters"
+IMPLIED_IV_CHECK = "The MTE implies the sample's 2SLS"
 WEAK_INSTRUMENTS_CHECK = "The instruments are strong"
 IMPLIED_2SLS_CHECK = "The curve implies the sample's 2SLS"
 

@@ -19,7 +19,13 @@ import numpy as np
 from nonsep.data.source import MAY_COLLECT
 from nonsep.errors import FailedCheck, IdentificationError, NonsepError, NonsepWarning, Note, first_sentence
 from nonsep.inference.quantity import Quantity
-from nonsep.models.base.check_names import IMPLIED_2SLS_CHECK, WEAK_INSTRUMENTS_CHECK, fault_name, printed_check_name
+from nonsep.models.base.check_names import (
+    IMPLIED_2SLS_CHECK,
+    IMPLIED_IV_CHECK,
+    WEAK_INSTRUMENTS_CHECK,
+    fault_name,
+    printed_check_name,
+)
 from nonsep.models.base.fit import Fit
 from nonsep.models.base.remedies import Remedy
 from nonsep.stages.score_tests import sidak
@@ -113,6 +119,8 @@ class Finding:
         The changes to the model that might mend the fault, in order of preference.
     repair_level
         The p-value at or below which `repair` tries them.
+    precaution
+        The reason that `repairs` gives for a remedy if the test did not reject. By default it is the suspected fault.
     report_instead
         The safest thing to report if the fault cannot be mended, where that is not the model's usual answer.
     is_harmful
@@ -129,6 +137,7 @@ class Finding:
     move_subject: str = ""
     remedies: Sequence[Remedy] = ()
     repair_level: float = CHECK_LEVEL
+    precaution: str = ""
     report_instead: str = ""
     is_harmful: bool = False
 
@@ -232,8 +241,8 @@ def require_identified(
 def require_sound(key: str, remedy: Remedy, before: ChecksByKey, after: ChecksByKey) -> None:
     """Raise an `IdentificationError` if a remedy costs the fit its instruments, or is a guess that fails check `key`.
 
-    The first is so if it leaves them weak, or if the fit then contradicts 2SLS. `before` and `after` are the checks
-    of the fits without the remedy and with it.
+    The first is so if it leaves them weak, or if the fit then contradicts linear IV. `before` and `after` are the
+    checks of the fits without the remedy and with it.
     """
 
     def rejects(checks: ChecksByKey, key: str) -> bool:
@@ -242,8 +251,8 @@ def require_sound(key: str, remedy: Remedy, before: ChecksByKey, after: ChecksBy
 
     if rejects(after, WEAK_INSTRUMENTS_CHECK) and not rejects(before, WEAK_INSTRUMENTS_CHECK):
         raise IdentificationError("It leaves the instruments weak.")
-    if rejects(after, IMPLIED_2SLS_CHECK) and not rejects(before, IMPLIED_2SLS_CHECK):
-        raise IdentificationError("The fit then contradicts the sample's 2SLS.")
+    if any(rejects(after, check) and not rejects(before, check) for check in (IMPLIED_2SLS_CHECK, IMPLIED_IV_CHECK)):
+        raise IdentificationError("The fit then contradicts the sample's own IV estimate.")
     if remedy.must_pass_check and rejects(after, key):
         raise IdentificationError("The same test rejects that model too.")
 
@@ -373,10 +382,9 @@ def _next_step(finding: Finding, harm: RemedyMove | None, working: _Trial | None
     if working:
         effect = f", which {_describe_move(working.move)}" if working.move else ""
         return f"Remedy: {working.remedy.description}{effect}; see repair()."
-    measured = f"{finding.move_subject} {_describe_move(harm)}, and " if harm and finding.move_subject else ""
-    advice = f"the remedy is {finding.advice}" if finding.advice else "no remedy works here"
-    sentence = f"{measured}{advice}; repair() says what is safest to report."
-    return sentence[0].upper() + sentence[1:]
+    measured = f"{finding.move_subject} {_describe_move(harm)}" if harm and finding.move_subject else ""
+    advice, joint = (f"Remedy: {finding.advice}", "since") if finding.advice else ("No remedy works here", "though")
+    return f"{advice}{f', {joint} {measured}' if measured else ''}; repair() says what is safest to report."
 
 
 def _describe_move(move: RemedyMove) -> str:

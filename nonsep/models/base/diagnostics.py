@@ -24,7 +24,7 @@ from nonsep.inference.scores import Scores
 from nonsep.inference.uncertainty import REPORTED, Linearized
 from nonsep.models.base.checks import CHECK_LEVEL, Finding, RemedyMove, combined_pvalue
 from nonsep.models.base.fixed_effects import categorical_name
-from nonsep.models.base.remedies import Remedy, setting, setting_smooth_option
+from nonsep.models.base.remedies import JACKKNIFE, Remedy, setting_smooth_option
 from nonsep.splines.bases import natural_splines, quantile_knots
 from nonsep.stages.basis_growth import BasisTest
 from nonsep.stages.instrument_strength import WEAK_INSTRUMENT_F
@@ -38,10 +38,8 @@ from nonsep.thresholds import (
 V = TypeVar("V")
 
 # These are the keys of the shared checks in ``check().to_frame()``. check_names.py has the names that are printed.
-BASIS_SIZE_CHECK = "The bases are large enough"
 MANY_INSTRUMENTS_CHECK = "They are few for their strength"
 CONCENTRATION_CHECK = "No one unit carries them"
-CLUSTER_COUNT_CHECK = "There are enough clusters"
 INSTRUMENT_VARIATION_CHECK = "Instruments draw the curve"
 GROUP_SIZE_CHECK = "Groups have many rows"
 OUTCOME_RANGE_CHECK = "Mean outcomes are possible"
@@ -103,12 +101,12 @@ def check_basis_sizes(tests: Sequence[BasisTest], move_under: Callable[[Remedy],
     if heaps:
         return Finding(
             "dummies for heaped values",
-            f"to leave the heaps out, or to add {_heap_dummies(call.argument.code, heaps)}",
+            f"leave the heaps out, or add {_heap_dummies(call.argument.code, heaps)}",
             f"Many rows share a few values of {call.argument.label}, and differ from the rows beside them, which "
             f"{call.label} cannot follow.",
             pvalue,
             move=lambda: move_under(more_knots),
-            move_subject="Doubling the knots",
+            move_subject="doubling the knots",
         )
     return Finding(
         "twice the knots",
@@ -175,7 +173,7 @@ def check_many_instruments(
         statistic=worst_bias,
         exceeds_threshold=worst_bias > MAX_MANY_INSTRUMENT_BIAS,
         move=move,
-        move_subject="Taking out the expected bias",
+        move_subject="taking out the expected bias",
     )
 
 
@@ -254,8 +252,7 @@ def check_cluster_count(
         "" if is_already_warned else warning,
         statistic=effective,
         exceeds_threshold=effective < MIN_EFFECTIVE_CLUSTERS or sampling.independent_units < FEW_CLUSTERS,
-        remedies=[setting(cov_type="jackknife", is_kept_if_harmless=True)] if can_jackknife else [],
-        report_instead="these estimates, saying that their standard errors rest on few clusters",
+        remedies=[JACKKNIFE] if can_jackknife else [],
     )
 
 

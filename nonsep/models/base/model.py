@@ -296,8 +296,9 @@ class Model(Checked, ABC):
 
     @property
     def _formula_code(self) -> str:
-        """Return the formula on one line: as the user wrote it, or written out if the model came from another."""
-        return " ".join(self.formula.split()) if self.formula != self._parsed.text else write_formula(self._parsed)
+        """Return the formula on one line. It is written out if it had several, or came from another model."""
+        is_as_written = self.formula != self._parsed.text and "\n" not in self.formula
+        return self.formula if is_as_written else write_formula(self._parsed)
 
     def _with_remedy(self: M, remedy: Remedy) -> M:
         """Return the model with a remedy's change to its formula, on the same sample.
@@ -315,6 +316,17 @@ class Model(Checked, ABC):
         model._bind(formula, vocabulary, self._leave_out_instruments)
         model.formula = text
         model._read_formula(formula, vocabulary.scope())
+        model._prepare()
+        return model
+
+    def _with_leave_outs_remade(self: M) -> M:
+        """Return the model with its ``loo()`` instruments computed again, since they are net of its covariates."""
+        if not self._parsed.leave_outs:
+            return self
+        model = copy.copy(self)
+        model._leave_out_instruments = ()
+        for call in self._parsed.leave_outs:
+            model._add_leave_out_instrument(call)
         model._prepare()
         return model
 

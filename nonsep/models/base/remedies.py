@@ -60,6 +60,9 @@ def setting(*, must_pass_check: bool = False, is_kept_if_harmless: bool = False,
     return Remedy(description, None, options, must_pass_check, is_kept_if_harmless)
 
 
+JACKKNIFE = setting(cov_type="jackknife", is_kept_if_harmless=True)
+
+
 def adding_splines(variables: Sequence[Expr], k: int | None = None, *, keep_linear: Sequence[Expr] = ()) -> Remedy:
     """Return the remedy that gives each variable a spline of size `k`, on whichever side of the bar it is a term.
 

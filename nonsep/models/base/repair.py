@@ -135,7 +135,7 @@ def search(current: CheckedFit[R], history: RepairHistory) -> tuple[CheckedFit[R
 
 def _candidates(verdicts: Sequence[Verdict], history: RepairHistory) -> Iterator[tuple[Verdict, Remedy]]:
     """Yield the remedies that are worth fitting, best first, each after the verdict that calls for it."""
-    # A list, such as the covariates that the MTE varies with, may still be extended.
+    # An option that has been set stays, so that no remedy undoes another. A list of covariates can only grow.
     options = (option for step in history.steps for option in step.remedy.options.items())
     settled_options = {name for name, value in options if not isinstance(value, list)}
     for verdict in sorted(verdicts, key=lambda verdict: verdict.status != FAILS):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from nonsep.errors import CautionaryLegend, FailedCheck, Note, listing
-from nonsep.models.base.check_names import fault_name
+from nonsep.models.base.check_names import CLUSTER_COUNT_CHECK, fault_name
 from nonsep.models.base.checks import (
     FAILS,
     MAX_PRECAUTIONARY_WIDENING,
@@ -23,6 +24,9 @@ from nonsep.models.base.checks import (
 from nonsep.models.base.repair import CheckedFit, RepairHistory, RepairStep
 from nonsep.report.cells import Section, format_number, format_to_precision
 from nonsep.report.table import Table
+
+# This is the safest thing to report if no other estimate is safer.
+THIS_FIT = "this fit, together with the checks that it fails"
 
 _COLUMNS = ["remedy", "check", "pvalue", "effect", "before", "std_err_before", "after", "std_err_after"]
 _COLUMNS += ["moved_most", "std_errs_moved"]
@@ -48,6 +52,12 @@ class Repairs(Table):
 
     def __len__(self) -> int:
         return len(self._frame)
+
+    def _followed_by(self, code: str) -> Repairs:
+        """Return the same table for results that were derived from the repaired ones by this `code`."""
+        other = copy.copy(self)
+        other.call = self.call + code
+        return other
 
     def as_text(self) -> str:
         """Return the table as plain text, followed by `call` on one line.
@@ -83,8 +93,8 @@ def _cells(step: RepairStep) -> list[list[str]]:
 
 def _reason(key: str, finding: Finding) -> str:
     """Return the fault that a step mends, in a few words, with the evidence for it."""
-    if not finding.is_rejected and finding.repair_level == 1:
-        return "more stable"
+    if not finding.is_rejected and finding.precaution:
+        return finding.precaution
     if np.isnan(finding.pvalue):
         return fault_name(key)
     return f"{fault_name(key)} ({'p < 0.001' if finding.pvalue < 0.001 else f'p = {format_number(finding.pvalue, 3)}'})"
@@ -96,7 +106,7 @@ def widening_notes(first: CheckedFit[Any], last: CheckedFit[Any], steps: Sequenc
         return []
     return [
         f"The standard error of '{move.effect}' is {move.widening:.1f} times what it was, because the earlier one "
-        "rested on assumptions that these data contradict."
+        "rested on assumptions that these changes relax."
     ]
 
 
@@ -121,11 +131,14 @@ def unmended_notes(
     failed = [verdict for verdict in verdicts if verdict.status == FAILS]
     for verdict in failed:
         obstacles = dict.fromkeys([*verdict.obstacles, *history.obstacles.get(verdict.key, ())])
-        advice = f"By hand, the remedy is {verdict.finding.advice}." if verdict.finding.advice else ""
+        advice = f"Remedy, by hand: {verdict.finding.advice}." if verdict.finding.advice else ""
         if verdict.finding.warning or obstacles:
             found.append(Note(" ".join(filter(None, [verdict.finding.warning, *obstacles, advice])), brief=""))
     answer = next((verdict.finding.report_instead for verdict in failed if verdict.finding.report_instead), None)
-    return [*found, Note(f"The safest thing to report is {answer or usual_answer()}.", brief="")]
+    # No other estimator has more clusters than this one.
+    if not answer and (extrapolated or any(verdict.key != CLUSTER_COUNT_CHECK for verdict in failed)):
+        answer = usual_answer()
+    return [*found, Note(f"The safest thing to report is {answer or THIS_FIT}.", brief="")]
 
 
 def _extrapolated_effect(fit: CheckedFit[Any]) -> str:

@@ -12,8 +12,9 @@ from nonsep.errors import IdentificationError, NonsepWarning, Note, listing, war
 from nonsep.inference.quantity import Quantity
 from nonsep.inference.uncertainty import Resampled
 from nonsep.models.base.call import write_arguments, write_call
+from nonsep.models.base.check_names import BASIS_SIZE_CHECK
 from nonsep.models.base.checks import Finding, remedy_moves, without_draws
-from nonsep.models.base.remedies import Remedy, setting
+from nonsep.models.base.remedies import JACKKNIFE, Remedy, setting
 from nonsep.models.base.repair import CheckedFit, RepairHistory, RepairStep, search
 from nonsep.models.base.repair_report import Repairs, unmended_notes, widening_notes, with_final_warnings
 
@@ -27,19 +28,20 @@ def repaired(results: R) -> R:
     with warnings.catch_warnings():
         # Only the last fit's warnings concern the user.
         warnings.simplefilter("ignore", NonsepWarning)
-        start, history = _with_checks(_as_checked(given), given._repair_history)
+        history = given._repair_history
+        if given.cov_type == "bootstrap":  # The user has chosen the standard errors.
+            history = replace(history, tried=history.tried | {JACKKNIFE.description})
+        start, history = _with_checks(_as_checked(given), history)
         last, history = search(start, history)
         final = last.results
         new_steps = history.steps[len(given._repair_history.steps) :]
         notes = widening_notes(start, last, new_steps)
-        notes += unmended_notes(final.notes, last, history, final._safest_report)
+        notes += unmended_notes(final.notes, last, history, given._safest_report)
 
     fit = final._fit.with_notes(warn_of_cautions(with_final_warnings(final.notes, last.verdicts)))
-    if not fit.draws:
-        fit = given._fit.with_same_draws(fit)
-    final = replace(final, _fit=fit, _repair_history=history)
     call, call_notes = _plain_call(final)
-    return cast(R, replace(final, _repairs=Repairs(new_steps, [*notes, *call_notes], call)))
+    final = replace(final, _fit=fit, _repair_history=history, _repairs=Repairs(new_steps, [*notes, *call_notes], call))
+    return cast(R, final._with_bootstrap_of(given))
 
 
 def _as_checked(results: Any) -> CheckedFit[Any]:
@@ -52,7 +54,7 @@ def _as_checked(results: Any) -> CheckedFit[Any]:
 def _refit(results: Any, remedy: Remedy) -> CheckedFit[Any]:
     """Fit a model again under a remedy, by the public call that a user would make."""
     options = _without_checks_option({**results._options, **remedy.options})
-    remedied = results._model._with_remedy(remedy).fit(**options)
+    remedied = results._model._with_remedy(remedy)._with_leave_outs_remade().fit(**options)
     checked = _as_checked(remedied)
     if remedied._fit.sampling.jackknife and any(map(_lacks_some_draws, checked.headline)):
         raise IdentificationError(
@@ -81,18 +83,15 @@ def _with_checks(start: CheckedFit[Any], history: RepairHistory) -> tuple[Checke
         return checked, history
     moves = remedy_moves(start.headline, checked.headline)
     largest = max(moves, key=lambda move: move.size)
-    step = RepairStep(
-        remedy, "The bases are large enough", Finding("", "", ""), moves[0].detached(True), largest.detached(True)
-    )
+    step = RepairStep(remedy, BASIS_SIZE_CHECK, Finding("", "", ""), moves[0].detached(True), largest.detached(True))
     return checked, replace(history, steps=(*history.steps, step))
 
 
 def _plain_call(results: Any) -> tuple[str, list[str]]:
     """Return the call that gives these results, and a note on any names in it that the user must define."""
-    model, draws = results._model, results._fit.draws
+    model = results._model
     options = write_arguments(**results._options)
-    plan = draws.resampler.plan if draws else None
-    call = write_call(type(model).__name__, model._formula_code, model._arguments, options, plan)
+    call = write_call(type(model).__name__, model._formula_code, model._arguments, options)
     names = [argument.code for argument in (model._arguments | options).values() if argument.is_placeholder]
     verb = "stands" if len(names) == 1 else "stand"
     return call, [Note(f"In the call, {listing(names)} {verb} for what you passed.", brief="")] if names else []

@@ -19,6 +19,7 @@ from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.inference.quantity import IntervalKind, Quantity
 from nonsep.inference.resampling import ResamplingPlan
 from nonsep.models.base import contrasts
+from nonsep.models.base.call import write_bootstrap
 from nonsep.models.base.check_table import check_table
 from nonsep.models.base.checks import ChecksByKey, Diagnostics, Verdict, run_checks
 from nonsep.models.base.design_matrix import equation_columns
@@ -28,7 +29,7 @@ from nonsep.models.base.model import Model
 from nonsep.models.base.remedies import Remedy
 from nonsep.models.base.removed import FitWithoutRows, StoredSummary, WithoutRows, refuse_without_rows
 from nonsep.models.base.repair import RepairHistory
-from nonsep.models.base.repair_report import Repairs
+from nonsep.models.base.repair_report import THIS_FIT, Repairs
 from nonsep.models.base.repairing import repaired
 from nonsep.models.base.term_tests import TermTests, coefficients_by_term, term_tests
 from nonsep.report.column import ModelColumn, with_effects
@@ -97,8 +98,9 @@ class Results(Checked, ABC, Generic[F_co]):
         if not (whole := self._whole_results()):
             return repaired(self)
         whole = whole.repair()
-        part = self._counterpart_in(whole)
-        return replace(part, _fit=self._fit.with_same_draws(part._fit), _repairs=whole._repairs)
+        part, code = self._counterpart_in(whole)
+        part = replace(part, _repairs=whole.repairs._followed_by(code))
+        return part if part._fit.draws else part._with_bootstrap_of(self)
 
     @property
     def repairs(self) -> Repairs:
@@ -173,15 +175,28 @@ class Results(Checked, ABC, Generic[F_co]):
 
     def _safest_report(self) -> str:
         """Return the end of the sentence "The safest thing to report is ...", for a fault that cannot be mended."""
-        return "this fit, together with the checks that it fails"
+        return THIS_FIT
 
     def _whole_results(self) -> Results[Any] | None:
         """Return the results of the whole model if these are of a part of it, such as a first stage, and else None."""
         return self._parent
 
-    def _counterpart_in(self: R, whole: Any) -> R:
-        """Return the same part of other results of the whole model. By default that is their first stage."""
-        return cast(R, whole.first_stage)
+    def _counterpart_in(self: R, whole: Any) -> tuple[R, str]:
+        """Return the same part of other results of the whole model, by default the first stage, and its code."""
+        return cast(R, whole.first_stage), ".first_stage"
+
+    def _with_bootstrap_of(self: R, other: Results[Any]) -> R:
+        """Return these results with draws on the same resamples as `other`, if that has been bootstrapped."""
+        draws = other._fit.draws
+        if not draws or draws.is_jackknife:
+            return self
+        return self._with_draws(other._fit.with_same_draws(self._fit))
+
+    def _with_draws(self: R, fit: Fit[Any]) -> R:
+        """Return these results with a bootstrapped copy of their fit, and with that added to the call in `repairs`."""
+        assert fit.draws
+        code = write_bootstrap(fit.draws.resampler.plan)
+        return replace(self, _fit=fit, _repairs=None if self._repairs is None else self._repairs._followed_by(code))
 
     @cached_property
     def _check_table(self) -> Table:
@@ -453,7 +468,7 @@ class Results(Checked, ABC, Generic[F_co]):
             New results of the same class, with the same estimates.
         """
         plan = make_plan(reps, kind, seed, self._fit.bootstrap_kinds)
-        return replace(self, _fit=self._fit.resampled(plan, n_jobs, progress))
+        return self._with_draws(self._fit.resampled(plan, n_jobs, progress))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._fit.outcome_name}, {self.nobs:,} rows; see .summary()>"

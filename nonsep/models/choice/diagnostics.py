@@ -96,7 +96,7 @@ class ChoiceChecks:
             f"A specification test rejects the {kind} link, so the propensity scores may be biased.",
             self._specification_tests[1][-1],
             move=partial(self.move_under, free_link) if self.move_under and kind != "linear" else None,
-            move_subject="A flexible link",
+            move_subject="a flexible link",
             remedies=remedies,
         )
 

@@ -19,7 +19,7 @@ from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.inference.quantity import Quantity
 from nonsep.inference.sampling import is_nested
 from nonsep.models.base import diagnostics as shared_checks
-from nonsep.models.base.check_names import IMPLIED_2SLS_CHECK
+from nonsep.models.base.check_names import BASIS_SIZE_CHECK, CLUSTER_COUNT_CHECK, IMPLIED_2SLS_CHECK
 from nonsep.models.base.checks import (
     ChecksByKey,
     Finding,
@@ -139,10 +139,10 @@ def checks(fit: ControlFunctionFit) -> ChecksByKey:
     checker = _ControlFunctionChecker(fit)
     on_smoothing = smoothing_checks(fit)
     on_outcome = {
-        shared_checks.BASIS_SIZE_CHECK: lambda: shared_checks.check_basis_sizes(fit.basis_tests, checker.move_under),
+        BASIS_SIZE_CHECK: lambda: shared_checks.check_basis_sizes(fit.basis_tests, checker.move_under),
         shared_checks.OUTCOME_RANGE_CHECK: checker.check_outcome_range,
         "The outcome's groups have many rows": lambda: check_incidental_parameters(fit),
-        shared_checks.CLUSTER_COUNT_CHECK: lambda: shared_checks.check_cluster_count(
+        CLUSTER_COUNT_CHECK: lambda: shared_checks.check_cluster_count(
             fit.sampling, lambda: fit.influence.scores, lambda: checker.headline
         ),
     }
@@ -259,13 +259,13 @@ class _ControlFunctionChecker:
 
         return Finding(
             f"rows a group > {thresholds.MIN_ROWS_PER_GROUP}",
-            f"to add {name}:mean_{name}, and the same for each instrument, from columns of group means",
+            f"add {name}:mean_{name}, and the same for each instrument, from columns of group means",
             f"With {rows_per_group:.1f} rows a group, the residual has lost its group's mean, so sorting effects are "
             f"about {lost_share:.0%} too small, and the curve takes up the rest.",
             statistic=rows_per_group,
             exceeds_threshold=rows_per_group < thresholds.MIN_ROWS_PER_GROUP,
             move=move_without_bias,
-            move_subject="Undoing that",
+            move_subject="undoing that",
         )
 
     def check_implied_2sls(self) -> Finding | None:

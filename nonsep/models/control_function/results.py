@@ -217,11 +217,11 @@ class ControlFunctionResults(GAMResults):
         """Return the results that `nested` was called on, if these are among the smaller fits that it gave."""
         return self._nested_in[0] if self._nested_in else None
 
-    def _counterpart_in(self, whole: Any) -> ControlFunctionResults:
-        """Return the nested fit of other results that has the same name as this one."""
+    def _counterpart_in(self, whole: Any) -> tuple[ControlFunctionResults, str]:
+        """Return the nested fit of other results that has the same name as this one, and its code."""
         assert self._nested_in
-        nested: dict[str, ControlFunctionResults] = whole.nested()
-        return nested[self._nested_in[1]]
+        _, name = self._nested_in
+        return whole.nested()[name], f".nested()[{name!r}]"
 
     def _headline_effects(self) -> tuple[list[Quantity], list[str]]:
         """Return the effects that lead the summary, and a note on any that cannot be computed."""

@@ -25,7 +25,7 @@ def check_agreement(
 ) -> Finding | None:
     """Check that the instruments imply the same effect, by the model's `test` of over-identification.
 
-    The harm is the move in 2SLS when the most discordant instrument is left out, in units of `std_err`, which
+    The harm is the largest move in 2SLS from leaving out one instrument, measured in units of `std_err`, which
     gives the standard error of the fit's own average effect. The check does not apply if the surplus instruments are
     only transforms of the others, or their products with covariates.
     """
@@ -94,11 +94,11 @@ class _InstrumentComparison:
         return [(name, products[name][0] / products[name][1]) for name in names]
 
     def move(self, std_err: float) -> RemedyMove:
-        """Return the change in 2SLS when the instrument that lies most clearly away from it is left out."""
+        """Return the largest change in 2SLS from leaving one instrument out, since any could be the invalid one."""
         products, misfits = self._products()
-        name = max(misfits, key=lambda name: abs(misfits[name]))
-        (xy, xx), (xy_without, xx_without) = products[""], products[""] - products[name]
-        return RemedyMove(f"2SLS without {name}", xy / xx, xy_without / xx_without, std_err)
+        (xy, xx), others = products[""], {name: products[""] - products[name] for name in misfits}
+        moves = [RemedyMove(f"2SLS without {name}", xy / xx, a / b, std_err) for name, (a, b) in others.items()]
+        return max(moves, key=lambda move: move.size)
 
     def _products(self) -> tuple[dict[str, Array], dict[str, float]]:
         """Return π_x′Pπ_y and π_x′Pπ_x for each instrument, and under "" for all; and their standardized misfits."""

@@ -44,10 +44,13 @@ class FirstStageResults(GAMResults):
         """
         return self._fit.diagnostics.copy()
 
-    def _counterpart_in(self, whole: Any) -> FirstStageResults:
-        """Return the first stage of the same regressor in other results of the whole model."""
+    def _counterpart_in(self, whole: Any) -> tuple[FirstStageResults, str]:
+        """Return the first stage of the same regressor in other results of the whole model, and its code."""
+        name = self._fit.outcome_name
         first: FirstStageResults | JointFirstStageResults = whole.first_stage
-        return first[self._fit.outcome_name] if isinstance(first, JointFirstStageResults) else first
+        if isinstance(first, JointFirstStageResults):
+            return first[name], f".first_stage[{name!r}]"
+        return first, ".first_stage"
 
     def _summary_additions(self, alpha: float) -> SummaryAdditions:
         """Return what a first stage adds to an additive model's summary: its title and instrument strength."""

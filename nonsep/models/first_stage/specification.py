@@ -11,6 +11,7 @@ import numpy as np
 from nonsep._typing import Array
 from nonsep.data.block import Block
 from nonsep.data.columns import distinct_if_few
+from nonsep.data.dataset import Dataset
 from nonsep.design.design import Design
 from nonsep.design.factors import Numbers
 from nonsep.design.term import Term
@@ -28,6 +29,7 @@ from nonsep.models.base.remedies import Remedy, adding_splines, interacting_inst
 from nonsep.models.first_stage.estimator import FirstStage, FirstStages
 from nonsep.stages.residual_scale import ResidualSize
 from nonsep.stages.score_tests import NullModel, specification_pvalues
+from nonsep.thresholds import SPECIFICATION_TEST_SUBSAMPLE_ROWS
 
 # A remedy tries splines of these sizes in turn. Every column of an instrument's spline counts against the first-stage
 # F, so a smaller one may serve where the default leaves the instruments weak.
@@ -126,7 +128,7 @@ class FirstStageSpecification:
         """Return each stage's tests of curvature and of products with its covariates, which share one pass."""
         tests = []
         for stage, splines in self._splines.items():
-            products = _products_with_covariates(stage)
+            products = _products_with_covariates(stage, self.first.data)
             pvalues = specification_pvalues(stage.equation, [*splines.values(), *products.values()], self.first.data)
             by_variable = list(zip([*splines, *products], pvalues, strict=True))
             tests.append((by_variable[: len(splines)], by_variable[len(splines) :]))
@@ -174,7 +176,7 @@ def _instrument_variables(stage: FirstStage) -> list[Expr]:
     return list(dict.fromkeys(source.regressors[0] for source, _ in terms if len(source.regressors) == 1))
 
 
-def _products_with_covariates(stage: FirstStage) -> dict[Expr, Term]:
+def _products_with_covariates(stage: FirstStage, data: Dataset) -> dict[Expr, Term]:
     """Return the product of the instruments' fitted part with each covariate that no instrument yet multiplies.
 
     A covariate that has a spline is multiplied as a number. Fixed effects and other wide terms are left out.
@@ -182,7 +184,13 @@ def _products_with_covariates(stage: FirstStage) -> dict[Expr, Term]:
     if not _instrument_variables(stage):
         return {}
     specs, terms = stage.spec.terms, stage.design.terms
-    index = Numbers(partial(_instruments_part, stage))
+    rows = data.subsample(SPECIFICATION_TEST_SUBSAMPLE_ROWS).block()
+
+    def centred(numbers: Numbers) -> Numbers:
+        """Subtract a rough mean, or a variable far from zero would make its product seem spanned."""
+        return replace(numbers, centre=numbers.centre + float(rows[numbers].mean()))
+
+    index = centred(Numbers(partial(_instruments_part, stage)))
     multiplied = {expr for i in stage.excluded for expr in specs[i].source.regressors}
     products: dict[Expr, Term] = {}
     for position, (spec, term) in enumerate(zip(specs, terms, strict=True)):
@@ -191,6 +199,7 @@ def _products_with_covariates(stage: FirstStage) -> dict[Expr, Term]:
             continue
         if variables[0] not in multiplied:
             covariate = Numbers(spec.basis.factor.variable) if spec.smooth else term.factors[0]
+            covariate = centred(covariate) if isinstance(covariate, Numbers) else covariate
             products.setdefault(variables[0], Term("", (covariate, index)))
     return products
 

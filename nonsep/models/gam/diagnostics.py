@@ -21,6 +21,7 @@ from nonsep.inference.quantity import Quantity
 from nonsep.inference.sandwich import sandwich
 from nonsep.inference.uncertainty import UNDERSMOOTHED
 from nonsep.models.base import diagnostics as shared_checks
+from nonsep.models.base.check_names import BASIS_SIZE_CHECK, CLUSTER_COUNT_CHECK
 from nonsep.models.base.checks import CHEAP_REPAIR_LEVEL, ChecksByKey, Finding, combined_pvalue, largest_move
 from nonsep.models.base.curves import find_smooth, smooth_at_quantiles
 from nonsep.models.base.remedies import Remedy, setting, setting_smooth_option
@@ -164,11 +165,11 @@ def checks(fit: GAMFit) -> ChecksByKey:
     """Return the checks of an additive model's assumptions by name, each as a function that runs it."""
     return {
         **smoothing_checks(fit),
-        shared_checks.BASIS_SIZE_CHECK: lambda: shared_checks.check_basis_sizes(
+        BASIS_SIZE_CHECK: lambda: shared_checks.check_basis_sizes(
             fit.basis_tests, lambda remedy: largest_move(headline(fit), headline(refit_under(fit, remedy)))
         ),
         shared_checks.GROUP_SIZE_CHECK: partial(check_incidental_parameters, fit),
-        shared_checks.CLUSTER_COUNT_CHECK: partial(
+        CLUSTER_COUNT_CHECK: partial(
             shared_checks.check_cluster_count,
             fit.sampling,
             lambda: fit.influence.scores,
@@ -222,6 +223,7 @@ def _check_smoothing_criterion(fit: GAMFit) -> Finding | None:
         statistic,
         remedies=[setting(method="reml", is_kept_if_harmless=True)],
         repair_level=1.0,
+        precaution="REML is steadier than GCV",
     )
 
 

@@ -29,6 +29,7 @@ from nonsep.inference.scores import ScorePart, Scores
 from nonsep.inference.uncertainty import REPORTED, Linearized
 from nonsep.matrices.regressors import Regressors
 from nonsep.models.base import diagnostics as shared_checks
+from nonsep.models.base.check_names import CLUSTER_COUNT_CHECK
 from nonsep.models.base.checks import MAX_HARMLESS_MOVE, ChecksByKey, Finding, RemedyMove
 from nonsep.models.base.points import read_numbers
 from nonsep.models.base.remedies import Remedy, replacing_outcome, setting
@@ -287,7 +288,7 @@ def checks(fit: IVFit) -> ChecksByKey:
             fit, fit.first, lambda: hansen_j(fit), lambda: headline(fit)[0].std_err.item()
         ),
         "The outcome's origin is immaterial": lambda: _check_outcome_origin(fit),
-        shared_checks.CLUSTER_COUNT_CHECK: enough_clusters,
+        CLUSTER_COUNT_CHECK: enough_clusters,
     }
 
 

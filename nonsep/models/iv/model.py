@@ -182,8 +182,8 @@ def linear_iv(results: Results[Any], formula: Formula, endogenous: Sequence[Endo
 
 
 def describe_linear_iv(fit_linear: Callable[[], IVResults]) -> str:
-    """Return the words "2SLS, from linear_iv(), which is ...", without the estimate if it cannot be computed."""
-    words = "2SLS, from linear_iv()"
+    """Return the words that name 2SLS and give its estimate, which they leave out if it cannot be computed."""
+    words = "2SLS with your own formula, from linear_iv()"
     try:
         (effects,) = diagnostics.headline(fit_linear()._fit)
     except NonsepError:

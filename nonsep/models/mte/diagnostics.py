@@ -23,6 +23,7 @@ from nonsep.inference.hypothesis import HypothesisTest, inequality_test
 from nonsep.inference.quantity import Quantity
 from nonsep.inference.uncertainty import UNDERSMOOTHED
 from nonsep.models.base import diagnostics as shared_checks
+from nonsep.models.base.check_names import BASIS_SIZE_CHECK, CLUSTER_COUNT_CHECK, IMPLIED_IV_CHECK
 from nonsep.models.base.checks import (
     CHECK_LEVEL,
     MODERATE_REPAIR_LEVEL,
@@ -107,10 +108,10 @@ def checks(fit: MTEFit) -> ChecksByKey:
         "Examiners rank cases alike": mte_checks.examiner_monotonicity,
         "Covariates only shift the MTE": mte_checks.separability,
         shared_checks.INSTRUMENT_VARIATION_CHECK: mte_checks.identifying_variation,
-        "The MTE implies the sample's 2SLS": mte_checks.agreement_with_2sls,
+        IMPLIED_IV_CHECK: mte_checks.agreement_with_2sls,
         shared_checks.OUTCOME_RANGE_CHECK: mte_checks.outcome_range,
-        shared_checks.BASIS_SIZE_CHECK: mte_checks.basis_sizes,
-        shared_checks.CLUSTER_COUNT_CHECK: mte_checks.effective_clusters,
+        BASIS_SIZE_CHECK: mte_checks.basis_sizes,
+        CLUSTER_COUNT_CHECK: mte_checks.effective_clusters,
     }
 
 

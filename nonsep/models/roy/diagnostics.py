@@ -21,6 +21,7 @@ from nonsep.inference.scores import ScorePart, Scores
 from nonsep.inference.uncertainty import UNDERSMOOTHED, Linearized, as_both_versions
 from nonsep.matrices.regressors import Regressors
 from nonsep.models.base import diagnostics as shared_checks
+from nonsep.models.base.check_names import CLUSTER_COUNT_CHECK
 from nonsep.models.base.checks import ChecksByKey, Finding
 from nonsep.models.base.remedies import Remedy, adding_after_bar
 from nonsep.models.choice.diagnostics import CHOICE_REMEDY_KNOTS, ChoiceChecks
@@ -41,8 +42,8 @@ def monotonicity(fit: RoyFit) -> HypothesisTest:
     """
     index = fit.parameters.choice.index
     data = fit.data.precomputed([index])
-    outline = BinnedChoices.of(data.collect(index), fit.treated, data.weights)
-    link = fit_spline_link(outline, fit.stages.earnings.probit_scale)
+    binned = BinnedChoices.of(data.collect(index), fit.treated, data.weights)
+    link = fit_spline_link(binned, fit.stages.earnings.probit_scale)
 
     def probability_and_gradient(block: Block) -> tuple[Array, Regressors]:
         probability, _, gradient = link.derivatives(block[index])
@@ -90,7 +91,7 @@ def checks(fit: RoyFit) -> ChecksByKey:
     return {
         **choice_checks.by_key,
         "The distribution of η increases": check_monotonicity,
-        shared_checks.CLUSTER_COUNT_CHECK: check_clusters,
+        CLUSTER_COUNT_CHECK: check_clusters,
     }
 
 

@@ -8,6 +8,7 @@ from nonsep.data.block import OUTCOME, TREATED
 from nonsep.data.dataset import Dataset
 from nonsep.inference.quantity import Quantity
 from nonsep.models.base import diagnostics as shared_checks
+from nonsep.models.base.check_names import BASIS_SIZE_CHECK, CLUSTER_COUNT_CHECK
 from nonsep.models.base.checks import ChecksByKey, Finding, RemedyMove, largest_move
 from nonsep.models.base.curves import smooth_at_quantiles
 from nonsep.models.base.remedies import Remedy, setting
@@ -66,8 +67,8 @@ def checks(fit: SampleSelectionFit) -> ChecksByKey:
     return {
         **choice_checks.by_key,
         "The errors are jointly normal": joint_normality,
-        shared_checks.BASIS_SIZE_CHECK: basis_sizes,
-        shared_checks.CLUSTER_COUNT_CHECK: enough_clusters,
+        BASIS_SIZE_CHECK: basis_sizes,
+        CLUSTER_COUNT_CHECK: enough_clusters,
     }
 
 

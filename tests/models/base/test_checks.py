@@ -13,7 +13,10 @@ from scipy import stats
 
 import nonsep as ns
 from nonsep.models.base import diagnostics as shared_checks
-from nonsep.models.base.check_names import WEAK_INSTRUMENTS_CHECK
+from nonsep.models.base.check_names import (
+    CLUSTER_COUNT_CHECK,
+    WEAK_INSTRUMENTS_CHECK,
+)
 from nonsep.models.base.checks import combined_pvalue
 from tests.helpers import every_model, frame, headline, ignore_cautions, instrumented, model
 from tests.tex import compiled, needs_tex
@@ -240,13 +243,7 @@ def test_the_effective_number_of_clusters_of_a_mean():
     rng, sizes = np.random.default_rng(0), np.round(600 / np.arange(1, 51))
     c = np.repeat(np.arange(50), sizes.astype(int))
     for y, power in ((rng.choice([-1.0, 1.0], 50)[c], 2), (np.resize([-1.0, 1.0], len(c)), 1)):
-        found = (
-            ns.GAM("y ~ 1", {"y": y}, cluster=c)
-            .fit()
-            .check()
-            .to_frame()
-            .loc[shared_checks.CLUSTER_COUNT_CHECK, "statistic"]
-        )
+        found = ns.GAM("y ~ 1", {"y": y}, cluster=c).fit().check().to_frame().loc[CLUSTER_COUNT_CHECK, "statistic"]
         assert found == pytest.approx((sizes**power).sum() ** 2 / (sizes ** (2 * power)).sum(), rel=0.05)
     assert "count as only" in alarms(ns.GAM("y ~ 1", {"y": rng.standard_normal(50)[c]}, cluster=c))[1]
 
@@ -343,7 +340,7 @@ def test_a_corner_at_zero_is_a_heap_whatever_its_size(jump):
     data = {"my x": x, "y": np.log1p(x) + jump * (x == 0) + 0.3 * rng.standard_normal(3000)}
     fit, said = alarms(ns.GAM("y ~ s(`my x`)", data))
     assert fit.smooth_terms["k"].item() == 10
-    dummy = said.split("or to add ")[1].split("; repair()")[0]
+    dummy = said.split("or add ")[1].split(", since doubling")[0]
     mended, said = alarms(ns.GAM(f"y ~ s(`my x`) + {dummy}", data))
     assert not said and near(mended.ate([0.5, 2]), np.log([2.5 / 1.5, 4 / 3]))
 

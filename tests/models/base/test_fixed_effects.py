@@ -174,7 +174,7 @@ def test_singletons_and_groups_that_choose_alike_are_dropped_and_counted():
     assert fit.nobs == len(data) - 5
     notes = " ".join(fit.notes)
     assert "2 rows were dropped as singletons" in notes and "3 rows were dropped in groups of fe(group)" in notes
-    assert "rows a group" in notes and "choice='linear'" in notes
+    assert "rows a group" in notes and "Remedy: larger groups" in notes
     with pytest.warns(ns.NonsepWarning, match="5 rows have a level with no fixed effect"):
         assert fit.predict(data).isna().sum() == 5
     assert not fit.bootstrap(5, seed=0).effects().bse.isna().any()

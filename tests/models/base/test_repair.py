@@ -71,7 +71,7 @@ def test_a_broken_first_stage_is_mended(design, remedy):
     assert all(len(re.findall(r"\.(?: [A-Z]|$)", warning)) == 2 and "repair()" in warning for warning in said)
     mended, said = alarms(fit.repair)
     assert not said and type(mended) is type(fit)
-    assert remedies(mended) == [remedy, "method='reml'"]
+    assert remedies(mended)[0] == remedy and remedies(mended)[-1] == "method='reml'"
     assert near(mended.sate(AT), 0.5) and not near(fit.sate(AT), 0.5)
     assert_call_gives(mended, data=data)
 
@@ -146,7 +146,11 @@ def test_a_remedy_that_leaves_nothing_identified_is_not_offered():
     )
     data = pd.DataFrame(z).add_prefix("z")
     fit, said = alarms(ns.IV(f"y ~ 1 | x ~ {' + '.join(data)}", data.assign(x=v, y=v + noise)).fit)
-    assert "With 100 instruments" in said[-1] and "No remedy works" in said[-1] and "ujive" not in " ".join(said)
+    assert (
+        "With 100 instruments" in said[-1]
+        and "No remedy works here, though" in said[-1]
+        and "ujive" not in " ".join(said)
+    )
     assert fit.check().to_frame().loc["They are few for their strength", "remedy"] == "none"
     mended = fit.repair()
     assert not len(mended.repairs) and mended.params.equals(fit.params)
@@ -157,7 +161,7 @@ def test_an_extrapolated_ate_gets_2sls_as_the_thing_to_report():
     fit = ns.MTE("y ~ 1 | d ~ I(z > 0)", binary()).fit()
     notes = " ".join(fit.repair().repairs.notes)
     assert "No remedy can identify 'ATE'" in notes
-    assert f"2SLS, from linear_iv(), which is {fit.linear_iv().params['d']:.3f}" in notes
+    assert f"from linear_iv(), which is {fit.linear_iv().params['d']:.3f}" in notes
 
 
 def test_examiners_who_rank_cases_differently_are_warned_of():
@@ -182,9 +186,9 @@ def test_a_sheepskin_effect_gets_steps():
 
 def test_a_spline_that_would_leave_the_instrument_weak_gives_way_to_a_smaller_one():
     z, v, noise = np.random.default_rng(0).standard_normal((3, 2000))
-    x = 0.2 * z + 0.13 * z**2 + v
+    x = 0.2 * z + 0.1 * z**2 + v
     fit = ns.ControlFunction("y ~ x + cf(v) + cf(v):x | z", {"y": x + v + 0.2 * noise, "x": x, "z": z}).fit()
-    assert remedies(fit.repair())[0] == "s(z, k=3)"
+    assert fit.check().to_frame().loc["The first stage has the right form", "remedy"] == "s(z, k=3)"
     assert "weak" in alarms(ns.ControlFunction("y ~ x + cf(v) | s(z)", {"y": x + v, "x": x, "z": z}).fit)[1][0]
 
 
@@ -235,12 +239,12 @@ def test_a_remedy_is_refused_if_it_brings_back_a_mended_fault(monkeypatch):
 
 def test_many_instruments_get_ujive_with_a_centred_outcome():
     rng = np.random.default_rng(0)
-    q, (v, noise) = (100 * rng.random(3000) ** 1.5).astype(int), rng.standard_normal((2, 3000))
-    x = np.linspace(-0.7, 0.7, 100)[q] + v
-    data = pd.DataFrame({"y": 30 + 0.5 * x + v + 0.5 * noise, "x": x, "q": q})
-    fit = ns.IV("y ~ 1 | x ~ C(q)", data).fit()
+    data, (v, noise) = pd.DataFrame(rng.standard_normal((1500, 60))).add_prefix("z"), rng.standard_normal((2, 1500))
+    formula, x = f"y ~ 1 | x ~ {' + '.join(data)}", 0.06 * data.sum(axis=1) + v
+    data = data.assign(y=3000 + 0.5 * x + v + 0.5 * noise, x=x)
+    fit = ns.IV(formula, data).fit()
     mended = fit.repair()
-    assert remedies(mended) == ["method='ujive'", "center(y) as the outcome"]
+    assert ", ".join(remedies(mended)) == "method='ujive', center(y) as the outcome"
     assert abs(mended.params["x"] - 0.5) < 2 * mended.bse["x"] < abs(fit.params["x"] - 0.5)
     assert_call_gives(mended, data=data)
 
@@ -270,6 +274,37 @@ def test_the_call_has_every_argument_and_option_and_the_bootstrap():
     assert_call_gives(mended, survey=survey, subset=survey["g"] > 9, knots=knots)
 
 
+def test_a_bootstrap_is_kept_where_the_jackknife_would_be_the_remedy():
+    data = continuous(n=600).assign(g=lambda d: d.index % 12)
+    mended = ns.GAM("y ~ x", data, cluster="g").fit().bootstrap(9, kind="wild", seed=0).repair()
+    assert mended.cov_type == "bootstrap" and "this fit, together with" in mended.repairs.notes[-1]
+    assert_call_gives(mended, data=data)
+
+
+def test_the_call_does_not_name_a_variable_that_holds_other_rows():
+    data = continuous().rename(columns={"w": "two  spaces"})
+    mended = ns.IV("y ~ `two  spaces` | x ~ z", data[:1000]).fit().repair()
+    assert_call_gives(mended, your_data=data[:1000])
+
+
+def test_a_leave_out_instrument_is_made_again_net_of_a_new_spline():
+    rng = np.random.default_rng(0)
+    (w, v, noise), judge = rng.standard_normal((3, 3000)), rng.integers(30, size=3000)
+    d = v < np.linspace(-1, 1, 30)[judge] + 0.4 * w**2 - 0.4
+    data = pd.DataFrame({"y": w**2 + d - 0.5 * v + 0.5 * noise, "d": d, "w": w, "judge": judge})
+    fit = ns.MTE("y ~ w | d ~ loo(judge)", data).fit()
+    mended = fit.repair()
+    assert "s(w" in mended.model.formula and not mended.leniency.equals(fit.leniency)
+    assert_call_gives(mended, data=data)
+
+
+def test_a_strong_invalid_instrument_is_not_excused_by_a_weak_valid_one():
+    z, z2, v, noise = np.random.default_rng(0).standard_normal((4, 1500))
+    x = z + 0.08 * z2 + 0.3 * v
+    _, said = alarms(ns.IV("y ~ 1 | x ~ z + z2", {"y": x + z + 0.7 * noise, "x": x, "z": z, "z2": z2}).fit)
+    assert "The instruments disagree" in said[0]
+
+
 def test_a_family_is_kept():
     data = continuous(bend=0.3).assign(y=lambda d: 1 * (d["y"] > 0))
     mended = ns.ControlFunction(RAU, data, family="probit").fit().repair()
@@ -295,11 +330,14 @@ def test_a_fit_without_checks_gets_them_and_its_bases_grow():
 
 
 def test_parts_of_a_model_are_repaired_with_the_whole():
-    fit = ns.ControlFunction(RAU, continuous(bend=0.2)).fit()
+    data = continuous(bend=0.2)
+    fit = ns.ControlFunction(RAU, data).fit()
     whole = fit.repair()
     for part in (lambda results: results.first_stage, lambda results: results.nested()["Additive"]):
         mended = part(fit).repair()
         assert mended.params.equals(part(whole).params) and remedies(mended) == remedies(whole)
+        assert_call_gives(mended, data=data)
+    assert_call_gives(whole.bootstrap(3), data=data)
     assert fit.linear_iv().repair().params.equals(fit.linear_iv().params)
 
 

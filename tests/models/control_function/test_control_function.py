@@ -131,7 +131,7 @@ def test_several_linear_regressors_are_two_stage_least_squares(two, cov_type):
 
 def test_first_stages_with_their_own_instruments_are_checked(two):
     with pytest.warns(ns.NonsepWarning, match="left out of the first stage of a do move it"):
-        fit = ns.ControlFunction("y ~ a + b + cf(a) + cf(b) | a ~ z1 | b ~ z2 + z3", two).fit()
+        fit = ns.ControlFunction("y ~ a + b + cf(a) + cf(b) | a ~ z1 | b ~ z2 + z3", two).fit(checks=False)
     assert list(fit.first_stage["a"].params.index) == ["Intercept", "z1"]
 
 
@@ -165,6 +165,7 @@ def test_first_stage_diagnostics(card, two):
     assert joint.diagnostics.loc["a", "f_conditional"] == pytest.approx(conditional)
 
 
+@ignore_cautions
 def test_tests_reject_what_is_false_and_not_what_is_true():
     def pvalues(direct, **truth):
         data = ns.datasets.sorting(6000, seed=4, **truth).data
@@ -252,6 +253,7 @@ def test_curves_by_level_beside_the_main_curve_are_departures(sim):
     assert fit.smooth_terms["pvalue"].iloc[[1, 2, 4, 5]].min() > 0.01
 
 
+@ignore_cautions
 def test_nested_fits_with_a_known_control_vary_the_same_regressor(sim, fit):
     known = ns.ControlFunction("lny ~ x + s(age) + cf(v) + cf(v):x", sim.data.assign(v=fit.first_stage.resid)).fit()
     assert {nested.ate([10]).index.name for nested in known.nested().values()} == {"x"}

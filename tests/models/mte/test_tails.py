@@ -13,7 +13,7 @@ from scipy import special
 from scipy.integrate import quad
 
 import nonsep as ns
-from nonsep.models.choice.fit import Remedy
+from nonsep.models.base.remedies import setting
 from tests.helpers import ignore_cautions
 
 pytestmark = ignore_cautions
@@ -87,7 +87,7 @@ def test_draws_and_remedies_keep_the_samples_choice(shape):
     fit = ns.MTE(FORMULA, sample(shape)).fit()
     assert has_tails(fit) == (shape == "normal")
     with mock.patch("nonsep.models.mte.model.asks_for_tails", side_effect=AssertionError):
-        remedied = fit._fit.with_remedy(Remedy(choice="logit"))
+        remedied = fit._fit.with_remedy(setting(choice="logit"))
         drawn = fit.bootstrap(30, seed=0)
     assert len(remedied.layout.parts) == len(fit._fit.layout.parts)
     assert_allclose(drawn.effects().bse[:3], fit.effects().bse[:3], rtol=0.5)
