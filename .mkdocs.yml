@@ -4,6 +4,7 @@ strict: true
 theme:
   name: readthedocs
 nav:
+  - Tutorial: tutorial.md
   - Choosing a model: index.md
   - Formulas and data: formulas.md
   - Additive models: gam.md
@@ -15,6 +16,7 @@ nav:
   - Sample selection: sample-selection.md
   - Linear IV: iv.md
   - Checking the assumptions: checks.md
+  - Repairing a fit: repair.md
   - Fixed effects and clusters: panels.md
   - Examiner designs: examiners.md
   - Inference: inference.md

@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -168,7 +168,6 @@ REAL = {
 }
 
 
-@cache
 def straight_line(title: str) -> tuple[pd.DataFrame, Any, Any, float]:
     """Real data, with the fitted values of their 2SLS control function, its residuals and its slope."""
     name, y, x, instruments, controls = REAL[title]
@@ -177,10 +176,10 @@ def straight_line(title: str) -> tuple[pd.DataFrame, Any, Any, float]:
     return data.loc[fit.resid.index], fit.fittedvalues, fit.resid, fit.params[x]
 
 
-def squared_errors(title: str, seed: int) -> list[float]:
+def squared_errors(title: str, line: tuple[Any, ...], seed: int) -> list[float]:
     """The ATE's mean squared error over the regressor's deciles, by GCV, by REML, and repaired. Signs are redrawn."""
     _, _, x, instruments, controls = REAL[title]
-    data, fitted, residuals, slope = straight_line(title)
+    data, fitted, residuals, slope = line
     y = fitted + residuals * np.random.default_rng([80, seed]).choice([-1, 1], len(data))
     model = ns.ControlFunction(f"y ~ s({x}) + {controls} + cf(v) + cf(v):{x} | {x} ~ {instruments}", data.assign(y=y))
     at, default = np.unique(np.quantile(data[x], np.arange(1, 10) / 10)), model.fit()
@@ -216,6 +215,7 @@ def costs() -> list[dict[str, str]]:
 
 def main() -> None:
     options = arguments(__doc__, 300, ["broken", "sound", "real", "time"])
+    warnings.simplefilter("ignore", ns.NonsepWarning)
     for part, designs in (("broken", BROKEN), ("sound", RIGHT)):
         table = []
         for title, design in designs.items() if part in options.parts else ():
@@ -229,12 +229,14 @@ def main() -> None:
         table = []
         for title in REAL:
             by_gcv, by_reml, repaired = np.sqrt(
-                np.mean(replicate(partial(squared_errors, title), options.reps // 3, options.jobs), axis=0)
+                np.mean(
+                    replicate(partial(squared_errors, title, straight_line(title)), options.reps // 3, options.jobs),
+                    axis=0,
+                )
             )
             table.append({"Data": title, "GCV": f"{by_gcv / by_reml:.2f}", "Repaired": f"{repaired / by_reml:.2f}"})
         publish("repair-real", table, options.write)
     if "time" in options.parts:
-        warnings.simplefilter("ignore", ns.NonsepWarning)
         publish("repair-time", costs(), options.write)
 
 

@@ -47,6 +47,7 @@ def test_the_papers_layouts_compile(tmp_path, monkeypatch, capsys):
     assert "Sorting gain" in compiled(tmp_path, *tables)
 
 
+@ignore_cautions
 def test_the_card_example(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "docs" / "examples" / "card.py"))

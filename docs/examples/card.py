@@ -1,6 +1,6 @@
 """Returns to schooling in Card's (1995) sample of young American men, from formula to LaTeX.
 
-It prints the summary, the analysis of deviance and the effects, and writes card.tex.
+It prints the repairs, the summary, the analysis of deviance and the effects, and writes card.tex.
 """
 
 from pathlib import Path
@@ -17,7 +17,8 @@ formula = """
     lwage ~ s(educ) + age + black + south + smsa + cf(v) + cf(v):educ
           | educ ~ nearc4 + fatheduc + motheduc
 """
-res = ns.ControlFunction(formula, card).fit(method="reml")
+res = ns.ControlFunction(formula, card).fit().repair()
+print(f"{res.repairs}\n")
 
 years = range(9, 18)
 effects = {f"ATE, {name.lower()}": fit.ate(at=years) for name, fit in res.nested().items()}

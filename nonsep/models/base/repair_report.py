@@ -17,6 +17,7 @@ from nonsep.models.base.checks import (
     MAX_PRECAUTIONARY_WIDENING,
     NOT_COMPUTED,
     Finding,
+    RemedyMove,
     Verdict,
     catching_errors,
     widest_move,
@@ -43,9 +44,9 @@ class Repairs(Table):
 
     def __init__(self, steps: Sequence[RepairStep] = (), notes: Iterable[str] = (), call: str = "") -> None:
         frame = pd.DataFrame(map(_numbers, steps), pd.RangeIndex(1, len(steps) + 1, name="step"), _COLUMNS)
-        header = ["Change", "Reason", "Effect", "from", "(SE)", "to", "(SE)"]
+        header = ["Change, and why", "Effect", "from", "(SE)", "to", "(SE)"]
         sections = (
-            [Section([header], [row for step in steps for row in _cells(step)], label_columns=3)] if steps else []
+            [Section([header], [row for step in steps for row in _cells(step)], label_columns=2)] if steps else []
         )
         super().__init__("Repairs", sections, frame, [*([] if steps else ["Nothing was changed."]), *notes])
         self.call = call
@@ -81,14 +82,14 @@ def _numbers(step: RepairStep) -> list[object]:
 
 
 def _cells(step: RepairStep) -> list[list[str]]:
-    """Return a step's printed rows: one for the first headline effect, and one for any other that moved further."""
-    moves = [step.leading] if step.largest.effect == step.leading.effect else [step.leading, step.largest]
-    rows: list[list[str]] = []
-    for move in moves:
+    """Return a step's two printed rows: the change beside the first effect, and why beside any that moved further."""
+
+    def figures(move: RemedyMove) -> list[str]:
         values = (move.before, move.std_err, move.after, move.std_err_after())
-        labels = ["", ""] if rows else [step.remedy.description, _reason(step.key, step.finding)]
-        rows.append([*labels, move.effect, *(format_to_precision(value, move.std_err, 3) for value in values)])
-    return rows
+        return [move.effect, *(format_to_precision(value, move.std_err, 3) for value in values)]
+
+    further = [""] * 5 if step.largest.effect == step.leading.effect else figures(step.largest)
+    return [[step.remedy.description, *figures(step.leading)], [f"  {_reason(step.key, step.finding)}", *further]]
 
 
 def _reason(key: str, finding: Finding) -> str:
