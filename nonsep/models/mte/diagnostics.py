@@ -41,6 +41,7 @@ from nonsep.models.mte.effects import SAMPLE_IV, headline_effects, linear_estima
 from nonsep.models.mte.examiners import examiner_fit_test
 from nonsep.models.mte.fit import MTEFit
 from nonsep.models.mte.layout import GAIN, SCORE, Y0, Y1
+from nonsep.models.mte.options import VARYING_METHODS
 from nonsep.models.mte.support import CommonSupport
 from nonsep.models.mte.varying import varying_pvalues
 from nonsep.stages.score_tests import NullModel, specification_pvalues
@@ -164,19 +165,28 @@ class _MTEChecks:
         )
 
     def separability(self) -> Finding | None:
-        """Check that each covariate only shifts the MTE, and leaves its slope in u alone."""
+        """Check that each covariate only shifts the MTE, and leaves its slope in u alone.
+
+        A method whose curves cannot vary gives way to the spline only if the check fails, since the user chose it.
+        """
         pvalues = varying_pvalues(self.fit)
         if not pvalues:
             return None
         modifiers = shared_checks.rejected_variables(list(pvalues), list(pvalues.values()))
         present = dict.fromkeys(modifier.covariate.name for modifier in self.fit.layout.modifiers)
+        can_vary = self.fit.method in VARYING_METHODS
+        remedy = (
+            setting(varying=[*present, *modifiers])
+            if can_vary
+            else setting(method="spline", varying=modifiers, bandwidth=None, degree=None)
+        )
         return Finding(
             "add products with the curve",
             "",
             f"The MTE's slope varies with {listing(modifiers)}, which biases the effects of a fit that only shifts it.",
             combined_pvalue(list(pvalues.values())),
-            remedies=[setting(varying=[*present, *modifiers])],
-            repair_level=MODERATE_REPAIR_LEVEL,
+            remedies=[remedy],
+            repair_level=MODERATE_REPAIR_LEVEL if can_vary else CHECK_LEVEL,
         )
 
     def identifying_variation(self) -> Finding | None:

@@ -43,7 +43,7 @@ from nonsep.models.mte.options import MTEOptions, read_window
 from nonsep.models.mte.parts import CurvePart
 from nonsep.models.mte.results import MTEResults
 from nonsep.models.mte.support import CommonSupport, ScoresInWindow, ScoreWindow
-from nonsep.models.mte.tails import asks_for_tails, tails_note, tails_part
+from nonsep.models.mte.tails import asks_for_tails, tails_note, tails_part, terms_take_few_values
 from nonsep.solvers.choice.single_index import with_spline_link
 from nonsep.stages import covariate_index
 from nonsep.stages.basis_growth import BasisSizes, BasisTest, fit_with_growing_bases
@@ -222,8 +222,13 @@ class MTE(BinaryTreatmentModel):
         return Bounds(problem, title, warn_of_cautions(notes))
 
     def _estimate_under(self, options: MTEOptions, sampling: Sampling, sizes: BasisSizes, remedy: Remedy) -> MTEFit:
-        """Fit the model again with a check's remedy. Splines keep the `sizes` that they have grown to."""
-        return self._with_remedy(remedy)._estimate(replace(options, **remedy.options), sampling, [], sizes)
+        """Fit the model again with a check's remedy. Splines keep the `sizes` that they have grown to.
+
+        A remedy that brings in the spline method leaves those sizes and the tails to the data, as `fit` does.
+        """
+        changed = options.changed(remedy.options)
+        becomes_spline = changed.method == "spline" != options.method
+        return self._with_remedy(remedy)._estimate(changed, sampling, [], None if becomes_spline else sizes)
 
     def _estimate(self, options: MTEOptions, sampling: Sampling, notes: list[str], sizes: BasisSizes | None) -> MTEFit:
         """Fit the choice equation, then the outcomes by least squares, and then any method that starts from that.
@@ -262,10 +267,14 @@ class MTE(BinaryTreatmentModel):
         reaches_an_end = any(support.certain_ends) or (choice == "linear" and scores.clipped_count > 0)
         if options.tails and reaches_an_end:
             raise IdentificationError("Some scores are 0 or 1, where normal tails are infinite. Use tails=False.")
-        may_add_tails = method == "spline" and not reaches_an_end and not support.instrument_values
+        may_add_tails = method == "spline" and not (reaches_an_end or support.instrument_values)
+        may_add_tails = may_add_tails and not terms_take_few_values(
+            self._vocabulary, self._instruments, self._parsed.terms
+        )
         spec, data, sizes, pilot = _grown_pilot(fit_pilot, parts, sizes, options.tails, may_add_tails)
         if has_tails := len(pilot.stage.layout.parts) > len(parts):
             notes.append(tails_note(were_asked_for_by_data=options.tails is None))
+        kept_options = replace(options, tails=has_tails) if method == "spline" else options
 
         estimator: LeastSquaresEstimator | LocalPolynomialEstimator | NormalLikelihoodEstimator = pilot
         if method == "local":
@@ -309,7 +318,7 @@ class MTE(BinaryTreatmentModel):
             variation=options.variation,
             interactions=options.interactions,
             covariate_index=index,
-            with_remedy=partial(self._estimate_under, replace(options, tails=has_tails), sampling, sizes),
+            with_remedy=partial(self._estimate_under, kept_options, sampling, sizes),
         )
 
     def _fit_pilot(

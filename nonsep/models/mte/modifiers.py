@@ -105,10 +105,11 @@ def linear_spec(vocabulary: Vocabulary, covariates: Sequence[Expr]) -> DesignSpe
 
 
 def varying_note(names: list[str]) -> str:
-    """Return the note that says which covariates the curves vary with, and what that means for the support."""
+    """Return the note that says which covariates the curves vary with, and what follows for the support and weights."""
     return Note(
         f"The curves in u vary with {listing(names)}. The common support is that of the whole sample: at given "
-        "covariates the scores span less, and the curve is extrapolated beyond them.",
+        "covariates the scores span less, and the curve is extrapolated beyond them. Effects average each person's own "
+        "curve, so they are the integrals of mte() against weights() only at given covariates.",
         brief=f"The MTE curve varies with {listing(names)}.",
     )
 

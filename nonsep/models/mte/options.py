@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ class MTEOptions:
 
     `trim` is still as the user gave it, since `read_window` needs the scores. `free_link` is set only by a check's
     remedy: it keeps the fitted choice index, and replaces the link by a flexible one. `tails` is None if the data are
-    to decide.
+    to decide. `defaulted` names the options whose values came from the method, and not from the user.
     """
 
     method: str
@@ -48,6 +49,7 @@ class MTEOptions:
     free_link: bool = False
     varying: tuple[str, ...] = ()
     tails: bool | None = None
+    defaulted: frozenset[str] = frozenset()
 
     @classmethod
     def read(
@@ -66,6 +68,7 @@ class MTEOptions:
         """Check the user's arguments, alone and in combination, and fill in the defaults that depend on the method."""
         check_choice("method", method, METHODS)
         check_choice("choice", choice, CHOICE_NAMES)
+        defaulted = frozenset(name for name, value in (("approach", approach), ("degree", degree)) if value is None)
         if approach is None:
             approach = "liv" if method == "local" else "separate"
         check_choice("approach", approach, ("separate", "liv"))
@@ -96,8 +99,15 @@ class MTEOptions:
             if method != "spline":
                 raise NonsepError(f"tails applies to method='spline', not {method!r}.")
         return cls(
-            method, approach, degree, choice, interactions, bandwidth, trim, variation, varying=names, tails=tails
+            method, approach, degree, choice, interactions, bandwidth, trim, variation, False, names, tails, defaulted
         )
+
+    def changed(self, changes: Mapping[str, Any]) -> MTEOptions:
+        """Return the options that `MTE.fit` would read with a remedy's `changes`, in which None restores a default."""
+        arguments = {**vars(self), **dict.fromkeys(self.defaulted), **changes}
+        del arguments["defaulted"]
+        free_link = arguments.pop("free_link")
+        return replace(MTEOptions.read(**arguments), free_link=free_link)
 
     @property
     def separate(self) -> bool:

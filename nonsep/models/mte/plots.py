@@ -18,7 +18,7 @@ from nonsep.inference.plotting import FINE_GRID_POINTS
 from nonsep.models.mte import responses
 from nonsep.models.mte.fit import MTEFit
 from nonsep.models.mte.layout import SCORE
-from nonsep.models.mte.weights import weights
+from nonsep.models.mte.weights import warn_if_curves_differ, weights
 from nonsep.report import plots
 from nonsep.report.plot_style import setting, shade
 
@@ -40,10 +40,12 @@ def plot_weights(
     policy: Any = None,
     per: str = "mover",
     with_mte: bool = False,
+    at: Any = None,
 ) -> Axes:
     """Draw the weights that some parameters and policies put on the MTE, hatched outside the common support.
 
-    If `with_mte`, the curve itself is drawn over them, against a second vertical axis on the right.
+    If `with_mte`, the curve itself is drawn over them, against a second vertical axis on the right. Both are
+    for the covariates in `at`.
     """
     parameters = as_list("parameters", parameters)
     policy_column = "PRTE" if per == "mover" else "Per person"
@@ -54,10 +56,11 @@ def plot_weights(
         raise NonsepError("The weights of OLS need both potential outcomes' curves. Fit with approach='separate'.")
     if "OLS" in parameters and fit.layout.modifiers:
         raise NonsepError("The weights of OLS need curves that everyone shares. Fit without varying=.")
-    frames = {name: weights(fit, policy=given, per=per) for name, given in policies.items()}
-    frame = next(iter(frames.values())) if frames else weights(fit, per=per)
+    frames = {name: weights(fit, at=at, policy=given, per=per) for name, given in policies.items()}
+    frame = next(iter(frames.values())) if frames else weights(fit, at=at, per=per)
     for name in parameters:
         check_choice("parameter", name, frame.columns)
+    warn_if_curves_differ(fit, at)
     # A policy's column may also have been named among the parameters, and is then drawn once.
     columns = [name for name in dict.fromkeys(parameters) if name != policy_column]
 
@@ -73,7 +76,7 @@ def plot_weights(
     plots.hatch_outside(ax, fit.support.low, fit.support.high)
     plots.finish_axes(ax, "u", "Weight on the MTE", legend=True)
     if with_mte:
-        _draw_mte_over(fit, ax)
+        _draw_mte_over(fit, ax, at)
     return ax
 
 
@@ -100,13 +103,13 @@ def _smoothed(fit: MTEFit, weights_on_grid: Array) -> Array:
     return np.asarray(gaussian_filter1d(weights_on_grid, POLICY_BANDWIDTH * (len(weights_on_grid) - 1), mode="mirror"))
 
 
-def _draw_mte_over(fit: MTEFit, ax: Axes) -> None:
+def _draw_mte_over(fit: MTEFit, ax: Axes, at: Any) -> None:
     """Draw the MTE within the common support as a thick line on a twin of the axes, with one legend for both."""
     default_grid = fit.support.default_grid()
     u = np.linspace(default_grid[0], default_grid[-1], FINE_GRID_POINTS)
     twin = ax.twinx()
     style = {"linewidth": 2.5 * setting("lines.linewidth"), "color": shade(ax, 0.55)}
-    plots.draw_line(twin, u, responses.mte(fit, u).estimate, "MTE (right axis)", style)
+    plots.draw_line(twin, u, responses.mte(fit, u, at).estimate, "MTE (right axis)", style)
     twin.set_ylabel("MTE")
     twin.spines["top"].set_visible(False)
     if legend := ax.get_legend():

@@ -25,7 +25,7 @@ from nonsep.models.mte.local_polynomial import LocalPolynomialEstimator
 from nonsep.models.mte.normal import NormalLikelihoodEstimator
 from nonsep.models.mte.policy import read_policy, read_shift
 from nonsep.models.mte.summary import summarize, summary_effects
-from nonsep.models.mte.weights import weights
+from nonsep.models.mte.weights import warn_if_curves_differ, weights
 from nonsep.report.plots import relabel
 from nonsep.report.table import Table
 
@@ -245,7 +245,10 @@ class MTEResults(PredictingResults[MTEFit]):
         instrument: Any = None,
         per: Literal["mover", "person"] = "mover",
     ) -> pd.DataFrame:
-        """Return the weight that each treatment parameter puts on the MTE at each u.
+        """Return the weight that each treatment parameter puts on the MTE at each u, averaged over people.
+
+        An effect is the integral of `mte` against its weights only if `at` gives every covariate that changes the
+        gain. There is a warning if it leaves out one in ``varying=``.
 
         Parameters
         ----------
@@ -266,7 +269,9 @@ class MTEResults(PredictingResults[MTEFit]):
             A column for each parameter. All but OLS integrate to one. OLS needs ``approach="separate"``, and a
             fit without ``varying=``.
         """
-        return weights(self._fit, u, at, policy, instrument, per)
+        frame = weights(self._fit, u, at, policy, instrument, per)
+        warn_if_curves_differ(self._fit, at)
+        return frame
 
     def test_linearity(self) -> HypothesisTest:
         """Test that E[Y | P] is linear in P: that the MTE is flat, so that all treatment parameters coincide.
@@ -367,6 +372,7 @@ class MTEResults(PredictingResults[MTEFit]):
         policy: Any = None,
         per: Literal["mover", "person"] = "mover",
         mte: bool = False,
+        at: Any = None,
     ) -> Axes:
         """Draw the weights that some treatment parameters put on the MTE.
 
@@ -382,12 +388,14 @@ class MTEResults(PredictingResults[MTEFit]):
             As for `weights`.
         mte : bool
             Whether to draw the MTE over the weights, against a second axis on the right.
+        at : dict or frame, optional
+            As for `weights`. It applies to the MTE too.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
-        return plots.plot_weights(self._fit, ax, parameters, policy, per, mte)
+        return plots.plot_weights(self._fit, ax, parameters, policy, per, mte, at)
 
     def plot_propensity(self, ax: Axes | None = None) -> Axes:
         """Draw the propensity scores of the treated and the untreated, hatched outside their common support.

@@ -107,7 +107,7 @@ class CommonSupport:
                 "The treated and the untreated have no range of scores in common, so there is nobody to compare. "
                 "Trim less, or remove the variables that all but determine the choice. MTE.bounds() needs no overlap."
             )
-        return cls(float(low), float(high), _count_values_if_discrete(instruments))
+        return cls(float(low), float(high), count_values_if_discrete([column.codes for column in instruments]))
 
     def default_grid(self) -> Array:
         """Return the default values of u for a curve: multiples of 0.025 in the support, or 11 if that is narrow."""
@@ -151,10 +151,10 @@ class CommonSupport:
         return (CautionaryLegend if is_serious else Legend)(note, brief=brief)
 
 
-def _count_values_if_discrete(instruments: list[Column]) -> int | None:
+def count_values_if_discrete(instruments: list[Array]) -> int | None:
     """Return the number of the instruments' joint values, or None if there are too many to call them discrete."""
     most = DISCRETE_INSTRUMENT_MAX_VALUES
-    if not instruments or any(distinct_if_few(column.codes, most) is None for column in instruments):
+    if not instruments or any(distinct_if_few(values, most) is None for values in instruments):
         return None
-    count = len(pd.DataFrame({i: column.codes for i, column in enumerate(instruments)}).drop_duplicates())
+    count = len(pd.DataFrame(dict(enumerate(instruments))).drop_duplicates())
     return count if 0 < count <= most else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +12,12 @@ from nonsep.data.block import OUTCOME, Block
 from nonsep.data.dataset import Dataset
 from nonsep.design.term import Term
 from nonsep.errors import Note
+from nonsep.formula.terms import ParsedTerm
+from nonsep.formula.vocabulary import Vocabulary
 from nonsep.models.mte.curves import normal_curves
 from nonsep.models.mte.estimator import LeastSquaresEstimator
 from nonsep.models.mte.parts import CurvePart
+from nonsep.models.mte.support import count_values_if_discrete
 from nonsep.solvers.least_squares import cached_residual
 from nonsep.solvers.penalized import solve
 from nonsep.stages.basis_growth import BASIS_GROWTH_LEVEL
@@ -38,6 +42,20 @@ def tails_note(were_asked_for_by_data: bool) -> str:
     text = "The curves in u have the tails of a normal model, as one more penalized direction"
     ending = ", since that fits clearly better. tails=False keeps the plain spline." if were_asked_for_by_data else "."
     return Note(text + ending, brief="The MTE's spline has normal tails.")
+
+
+def terms_take_few_values(
+    vocabulary: Vocabulary, instruments: Sequence[ParsedTerm], covariates: Sequence[ParsedTerm]
+) -> bool:
+    """Return whether the `instruments` are discrete as the formula writes them, as I(z > 0) is though z is not.
+
+    Their factors that depend only on the `covariates` are left out, unless nothing else remains.
+    """
+    used = [vocabulary.variables[expr] for term in instruments for expr in term.regressors]
+    included = vocabulary.inputs(*covariates)
+    excluded = [variable for variable in used if not variable.inputs <= included] or used
+    columns = [row for variable in excluded for row in np.atleast_2d(variable.values(vocabulary.frame.preview))]
+    return count_values_if_discrete(columns) is not None
 
 
 def asks_for_tails(spline: LeastSquaresEstimator, data: Dataset) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from nonsep._typing import Array
@@ -11,11 +13,12 @@ from nonsep.design.design import Design
 from nonsep.design.term import Term
 from nonsep.inference.equations import SampleMeans
 from nonsep.inference.uncertainty import REPORTED
+from nonsep.models.base.checks import CHECK_LEVEL
 from nonsep.models.mte.curves import polynomial_curves
+from nonsep.models.mte.estimator import with_score
 from nonsep.models.mte.fit import MTEFit
 from nonsep.models.mte.layout import SCORE
 from nonsep.models.mte.modifiers import eligible_covariates, linear_spec
-from nonsep.models.mte.options import VARYING_METHODS
 from nonsep.stages.choice_equation import CHOICE
 from nonsep.stages.score_tests import AddedTerm, NullModel, net_added_terms
 from nonsep.tolerances import RANK_TOLERANCE
@@ -30,15 +33,29 @@ def varying_pvalues(fit: MTEFit) -> dict[str, float]:
 
     The p-values are not corrected for their number. One that is small, beside `FULL_COVARIANCE_LEVEL` over that number,
     allows for the estimated propensity score and for the fit's covariance. The others are classical. A covariate whose
-    products with the score other terms span is left out, and all are if the fit's options rule out `varying`.
+    products with the score other terms span is left out, and all are under ``interactions=False``. A method that
+    is not least squares is tested on its pilot, and a rejection beside normal curves must hold beside a spline too.
     """
+    pilot = fit.least_squares
+    if fit.estimator is not pilot:
+        fit = replace(fit, estimator=pilot, data=with_score(fit.data, pilot.parameters.choice), draws=None)
+    pvalues = _score_test_pvalues(fit)
+    if fit.method in ("normal", "two-step") and min(pvalues.values(), default=1.0) < CHECK_LEVEL:
+        # The covariates move the score, so their products with it also pick up a shared curve that is not normal.
+        beside_spline = _score_test_pvalues(fit.as_spline(fit.layout.separate))
+        return {name: max(pvalue, beside_spline.get(name, 0.0)) for name, pvalue in pvalues.items()}
+    return pvalues
+
+
+def _score_test_pvalues(fit: MTEFit) -> dict[str, float]:
+    """Return the p-values of `varying_pvalues` for a least-squares fit, taking the form of its shared curve as true."""
     layout, pilot = fit.layout, fit.least_squares
     present = {modifier.covariate.name for modifier in layout.modifiers}
     covariates = [
         expr for name, expr in eligible_covariates(fit.vocabulary, fit.formula.terms).items() if name not in present
     ]
     is_exact = pilot.fit.residual_variance * fit.n <= RANK_TOLERANCE * pilot.fit.moments.yy
-    if not covariates or fit.method not in VARYING_METHODS or not fit.interactions or is_exact:
+    if not covariates or not fit.interactions or is_exact:
         return {}
 
     spec = linear_spec(fit.vocabulary, covariates)

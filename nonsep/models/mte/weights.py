@@ -13,8 +13,8 @@ import pandas as pd
 from nonsep._typing import Array
 from nonsep.data.block import TREATED, Block
 from nonsep.data.statistics import NARROW_BLOCK_ROWS
-from nonsep.errors import NonsepError
-from nonsep.models.base.points import read_shares, set_covariates
+from nonsep.errors import Caution, NonsepError, listing, warn_of_cautions
+from nonsep.models.base.points import read_points, read_shares, regressor_columns, set_covariates
 from nonsep.models.mte.fit import MTEFit
 from nonsep.models.mte.instrument import read_instrument
 from nonsep.models.mte.layout import GAIN, SCORE, Y0, clipped_score
@@ -66,6 +66,19 @@ def weights(
     points = grid if u is None else read_shares(u, "u")
     interpolated = {name: np.interp(points, grid, column) for name, column in columns.items()}
     return pd.DataFrame(interpolated, pd.Index(points, name="u"))
+
+
+def warn_if_curves_differ(fit: MTEFit, at: Any) -> None:
+    """Warn that the mean weights and the mean curve do not give the effects, unless `at` gives everyone one shape."""
+    given = {} if at is None else read_points(at, regressor_columns(fit.spec, fit.sample.frame)).columns
+    covariates = [modifier.covariate for modifier in fit.layout.modifiers]
+    if names := list(dict.fromkeys(term.name for term in covariates if not term.inputs.issubset(given))):
+        message = (
+            f"The MTE curve varies with {listing(names)}, and an effect averages each person's own curve with that "
+            "person's own weights, so these mean weights times mte() do not add up to effects(), except for the ATE. "
+            "They do at given covariates: pass the same at= to weights() or plot_weights(), mte() and effects()."
+        )
+        warn_of_cautions([Caution(message)])
 
 
 def _weights_on_grid(people: Population, rule: WeightRule, size: int, per_person: bool = False) -> Array:

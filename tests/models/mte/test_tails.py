@@ -112,3 +112,6 @@ def test_where_tails_cannot_be_they_are_refused_or_left_out():
     assert not has_tails(model.fit(choice="linear"))
     with mock.patch("nonsep.models.mte.model.asks_for_tails", return_value=True):
         assert not has_tails(ns.MTE(FORMULA, data.assign(z=data["z"] > 0)).fit())
+        for instruments in ("I(z > 0)", "I(z > 0) + I(z > 0):x", "I(1.0 * (z > 0)) + I(z > 1)"):
+            assert not has_tails(ns.MTE(f"y ~ x | d ~ {instruments}", data).fit())
+        assert has_tails(ns.MTE("y ~ x | d ~ z + I(z > 0)", data).fit())

@@ -138,7 +138,6 @@ def test_a_covariates_coding_changes_nothing(origin, unit, coding):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        *((FORMULA, {"method": method}, "varying applies to") for method in ("local", "normal", "two-step")),
         (FORMULA, {"interactions": False}, "interactions=False"),
         ("y ~ common(w) | d ~ z", {}, "cannot vary with w"),
         ("y ~ sector1(w) | d ~ z", {}, "cannot vary with w"),
@@ -162,6 +161,9 @@ def test_other_refusals():
         with pytest.raises(ns.NonsepError, match=message):
             model.fit(varying=name)
     assert list(varying_pvalues(model.fit(checks=False)._fit)) == ["w"]
+    for method in ("local", "normal", "two-step"):
+        with pytest.raises(ns.NonsepError, match="varying applies to"):
+            model.fit(varying="w", method=method)
     with pytest.raises(ns.IdentificationError, match="how the curve varies"):
         ns.MTE("y ~ w | d ~ z", data.assign(z=data["z"] * data["w"])).fit(varying="w", **LINE)
     fit = model.fit(varying="w", checks=False)
