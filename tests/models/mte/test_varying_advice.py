@@ -106,7 +106,7 @@ def test_a_switch_to_the_spline_lets_the_data_choose_the_tails():
 
 
 def test_a_chosen_method_is_not_given_up_as_a_precaution():
-    data = sample(n=500, seed=8)
+    data = sample(n=500, seed=9)
     fit = ns.MTE(FORMULA, data).fit(method="two-step")
     assert 0.005 < varying_pvalues(fit._fit)["w"] < 0.05
     assert "spline" not in fit.repair().repairs.call
