@@ -278,12 +278,14 @@ class Quantity:
         for key in self.index if self.index.nlevels > 1 else ():
             if any(part in labels for part in key):
                 labels[key] = format_label(tuple(labels.get(part, part) for part in key))
+        nulls = np.broadcast_to(self.null, len(self.index))
         return ModelColumn(
             frame,
             self.presentation.provenance,
             notes,
             list(self.index[self.is_extrapolated]),
             labels=labels,
+            nulls=dict(zip(self.index[nulls != 0], nulls[nulls != 0], strict=True)),
         )
 
     def __sub__(self, other: Quantity) -> Quantity:

@@ -104,6 +104,8 @@ class ModelColumn:
         What the estimates are, such as "Average derivative". A fit's coefficients have none.
     row_titles
         The `title` of each stacked row whose key is only the name of a variable, and so does not say what the row is.
+    nulls
+        The value that a row's p-value tests, where that is not zero.
     """
 
     frame: pd.DataFrame
@@ -118,6 +120,7 @@ class ModelColumn:
     headline: Sequence[Any] = ()
     title: str = ""
     row_titles: Mapping[str, str] = field(default_factory=dict)
+    nulls: Mapping[Any, float] = field(default_factory=dict)
 
     @property
     def sources(self) -> Sequence[Provenance]:
@@ -257,4 +260,5 @@ def _stack_columns(parts: list[ModelColumn]) -> ModelColumn:
         stacked=[source for part in parts for source in part.sources],
         headline=[key for part in parts for key in part.headline],
         row_titles=row_titles,
+        nulls={key: null for part in parts for key, null in part.nulls.items()},
     )

@@ -172,7 +172,8 @@ class EstimateFormat:
             return [estimate_cell, Number(f"[{format_value(lower)}, {format_value(upper)}]")]
         if self.stat == "se":
             return [estimate_cell, Number(f"({format_value(std_err)})")]
-        statistic = self.plain_number(estimate / std_err) if self.stat == "t" else self._pvalue(pvalue)
+        t = (estimate - column.nulls.get(key, 0.0)) / std_err
+        statistic = self.plain_number(t) if self.stat == "t" else self._pvalue(pvalue)
         return [estimate_cell, Number(f"({statistic})")]
 
 
