@@ -14,7 +14,7 @@ from nonsep._typing import Array
 from nonsep.data.columns import distinct_of_sorted
 from nonsep.errors import DataError, FormulaError, Note, check_choice, check_integer
 from nonsep.formula.expressions import MAX_BASIS_SIZE
-from nonsep.formula.terms import ParsedTerm
+from nonsep.formula.terms import TENSOR_FUNCTIONS, ParsedTerm
 from nonsep.splines.bases import Basis, cubic_regression, natural_splines, p_spline, polynomial, quantile_knots
 from nonsep.splines.piecewise import Piecewise
 from nonsep.thresholds import BASIS_SIZE_TO_STOP_GROWING, BASIS_SIZE_TO_STOP_TESTING, MAX_DISCRETE_VALUES
@@ -123,16 +123,16 @@ class LargerBasis:
         return by_knot.cumsum(axis=0)
 
 
-def read_smooth_options(label: str, given: Mapping[str, Any]) -> SmoothOptions:
-    """Validate the evaluated options of the smooth called `label`, and fill in the defaults."""
+def read_smooth_options(function: str, label: str, given: Mapping[str, Any]) -> SmoothOptions:
+    """Validate the evaluated options of the smooth `label`, a call of `function`, and fill in the defaults."""
     given = {name: value for name, value in given.items() if value is not None}
     if "degree" in given:
         if len(given) > 1:
             raise FormulaError(f"{label} is an unpenalized polynomial, and takes no spline options.")
         return SmoothOptions(degree=check_integer(f"degree in {label}", given["degree"], 1, 10, FormulaError))
-    if label.startswith(("te(", "ti(")) and isinstance(given.get("k"), list | tuple):
+    if function in TENSOR_FUNCTIONS and isinstance(given.get("k"), list | tuple):
         sizes = tuple(check_integer(f"k in {label}", k, 3, MAX_BASIS_SIZE, FormulaError) for k in given.pop("k"))
-        return replace(read_smooth_options(label, given), margin_sizes=sizes)
+        return replace(read_smooth_options(function, label, given), margin_sizes=sizes)
     bs = given.get("bs", "cr")
     check_choice(f"bs in {label}", bs, ("cr", "ps"), FormulaError)
     is_p_spline = bs == "ps"
@@ -212,18 +212,20 @@ def distinct_values(x: Array) -> Array:
     return distinct_of_sorted(np.sort(x))
 
 
-def make_basis(label: str, name: str, options: SmoothOptions, distinct: Array) -> tuple[Basis, list[str]]:
+def make_basis(
+    function: str, label: str, name: str, options: SmoothOptions, distinct: Array
+) -> tuple[Basis, list[str]]:
     """Build the basis of the smooth `label`, and return it with any notes on its size.
 
-    `name` is the smooth's variable, and `distinct` holds that variable's sorted distinct values.
+    `function` is "s" or "cf", `name` is the smooth's variable, and `distinct` holds its sorted distinct values.
     """
     if options.degree:
         return polynomial(options.degree), []
     if options.steps:
-        return _basis_with_steps(label, name, options, distinct)
+        return _basis_with_steps(function, label, name, options, distinct)
     is_p_spline = options.bs == "ps"
     if len(distinct) < (4 if is_p_spline else 3):
-        linear = f"cf({name}, degree=1)" if label.startswith("cf") else name
+        linear = f"cf({name}, degree=1)" if function == "cf" else name
         raise DataError(
             f"{label}: {name} takes only {len(distinct)} distinct values, too few for a curve. Enter it "
             f"linearly, as {linear}."
@@ -248,11 +250,13 @@ def make_basis(label: str, name: str, options: SmoothOptions, distinct: Array) -
         knots = np.array(options.knots)
     basis = (p_spline if is_p_spline else cubic_regression)(knots).scaled_like_mgcv(distinct)
     # A penalized s() of the default kind has extra knots in its tails, which the undersmoothed fit uses.
-    has_tails = label.startswith("s(") and (options.bs, options.knots) == ("cr", "quantile") and options.sp != 0
+    has_tails = function == "s" and (options.bs, options.knots) == ("cr", "quantile") and options.sp != 0
     return basis.with_tails(distinct) if has_tails else basis, notes
 
 
-def _basis_with_steps(label: str, name: str, options: SmoothOptions, distinct: Array) -> tuple[Basis, list[str]]:
+def _basis_with_steps(
+    function: str, label: str, name: str, options: SmoothOptions, distinct: Array
+) -> tuple[Basis, list[str]]:
     """Build the basis of ``s(x, steps=True)``, with a note on its steps. The arguments are those of `make_basis`."""
     if len(distinct) > MAX_DISCRETE_VALUES:
         raise DataError(
@@ -261,9 +265,9 @@ def _basis_with_steps(label: str, name: str, options: SmoothOptions, distinct: A
         )
     # Two-stage least squares takes the penalties away, and the steps then leave the curve free at each value.
     if options.sp == 0:
-        basis, _ = make_basis(label, name, SmoothOptions(len(distinct), sp=0.0), distinct)
+        basis, _ = make_basis(function, label, name, SmoothOptions(len(distinct), sp=0.0), distinct)
         return basis, [f"{label} is unpenalized here, so steps=True gives each value of {name} a free level."]
-    spline, notes = make_basis(label, name, replace(options, steps=False), distinct)
+    spline, notes = make_basis(function, label, name, replace(options, steps=False), distinct)
     note = f"{label} has a penalized step between each two of the {len(distinct)} values of {name}."
     return spline.with_steps(distinct), [*notes, note]
 

@@ -389,7 +389,7 @@ class Vocabulary:
             name = call.argument.label
             variable = GeneratedVariable(residual[0], name) if residual else self.variables[call.argument]
             distinct = residual[1] if residual else self._distinct_values(call)
-            basis, notes = make_basis(call.label, name, options, distinct)
+            basis, notes = make_basis(call.function, call.label, name, options, distinct)
             low, high = float(distinct[0]), float(distinct[-1])
             is_short_range = len(distinct) <= high - low + 1 <= _MAX_TABULATED_RANGE
             is_small_integer_range = is_short_range and bool((distinct == np.round(distinct)).all())
@@ -504,7 +504,7 @@ def _check_width(subject: str, width: int) -> None:
 def _smooth_options(call: SmoothCall, known: Mapping[Expr, Any]) -> SmoothOptions:
     """Validate a smooth's options, each of which is a literal or has a `known` value from when the model was made."""
     values = {name: known[value] if value in known else _literal_option(value) for name, value in call.options}
-    return read_smooth_options(call.label, values)
+    return read_smooth_options(call.function, call.label, values)
 
 
 def _literal_option(value: Expr) -> Any:

@@ -110,8 +110,9 @@ def steps_pvalues(fit: GAMFit) -> dict[SmoothCall, float]:
         if (values := distinct_if_few(fit.data.preview.collect(term.basis.factor.variable))) is not None:
             values = distinct_values(values)
             # A basis that has grown follows any jumps, so the null is the spline that the formula asked for.
-            has_grown = call in fit.sizes
-            basis = make_basis(call.label, call.argument.label, options, values)[0] if has_grown else term.smooth.basis
+            basis = term.smooth.basis
+            if call in fit.sizes:
+                basis, _ = make_basis(call.function, call.label, call.argument.label, options, values)
             pvalues[call] = _pvalue(ValueScores.of(fit, position, values), basis, values)
     return pvalues
 
