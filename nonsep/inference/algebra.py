@@ -83,13 +83,18 @@ def with_number(operation: Operation, quantity: Quantity, number: Any, is_number
 def with_estimates(operation: Operation, a: Quantity, b: Quantity, independent: bool = False) -> Quantity:
     """Return the result of an operation on the rows that have the same label, or on each row and a single one.
 
-    `independent` declares that the two come from separate samples.
+    `independent` declares that the two come from separate samples. A difference of tests has the difference of their
+    nulls as its own, and no other operation takes tests of values other than zero.
     """
-    _require_zero_null(a, b)
+    if operation is not SUBTRACT:
+        _require_zero_null(a, b)
     index, rows_a, rows_b = _aligned(operation, a, b)
     cautions = _check_denominator(b) if operation is DIVIDE else ()
     if independent:
         cautions += warn_of_cautions(check_separate(samples_of(a.uncertainty), samples_of(b.uncertainty)))
+    null = np.broadcast_to(a.null, len(a.index))[rows_a] - np.broadcast_to(b.null, len(b.index))[rows_b]
+    if null.any():
+        cautions += ("P-values test that each difference is that of the two hypothesised values.",)
     arguments = a.values[:, rows_a], b.values[:, rows_b]
     values = operation.value(*arguments)
     slopes_a, slopes_b = (np.broadcast_to(slopes, values.shape) for slopes in operation.slopes(*arguments))
@@ -105,7 +110,19 @@ def with_estimates(operation: Operation, a: Quantity, b: Quantity, independent: 
     if len(a.index) == len(b.index):
         shown = _with_shared_axis(shown, [a, b]) if index is a.index else replace(shown, data=None, support=None)
     gross = np.abs(slopes_a[REPORTED]) * a.std_err[rows_a] + np.abs(slopes_b[REPORTED]) * b.std_err[rows_b]
-    return tidied(without_rounding_error(replace(result, presentation=shown), gross))
+    return tidied(without_rounding_error(replace(result, presentation=shown, null=null), gross))
+
+
+def difference_of(a: Quantity, b: Quantity, independent: bool) -> Quantity:
+    """Return ``a - b`` with the labels that `difference` has always had.
+
+    Equal points are paired even if they are of different variables, and two single rows are named by their keys.
+    """
+    has_same_points = a.index.equals(b.index)
+    result = with_estimates(SUBTRACT, a, replace(b, index=a.index) if has_same_points else b, independent)
+    if len(result.index) > 1 or has_same_points:
+        return result
+    return replace(result, index=pd.Index([f"{a.index[0]} − {b.index[0]}"]))
 
 
 def _attributed(note: str, names: list[Any]) -> str:

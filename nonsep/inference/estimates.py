@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -383,7 +382,8 @@ def difference(a: Estimates, b: Estimates, *, independent: bool = False) -> Esti
     Parameters
     ----------
     a, b : Estimates
-        From one fit or from two fits on the same rows. They have the same labels, or one is a single number.
+        From one fit or from two fits on the same rows. They have the same labels, in any order, or one is a single
+        number. If they are results of `t_test`, p-values test the difference of their hypothesised values.
     independent : bool
         True declares that they come from separate samples, such as men and women, so that their variances add.
         Samples that share rows are refused, and those that seem to share clusters get a warning.
@@ -402,9 +402,7 @@ def difference(a: Estimates, b: Estimates, *, independent: bool = False) -> Esti
     """
     if not isinstance(a, Estimates) or not isinstance(b, Estimates):
         raise NonsepError("difference takes two Estimates, such as res.ate() and other.ate().")
-    if check_flag("independent", independent):
-        return Estimates._derived(partial(algebra.with_estimates, algebra.SUBTRACT, independent=True), a, b)
-    return Estimates._derived(operator.sub, a, b)
+    return Estimates._derived(partial(algebra.difference_of, independent=check_flag("independent", independent)), a, b)
 
 
 @checked

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
@@ -289,23 +289,10 @@ class Quantity:
         )
 
     def __sub__(self, other: Quantity) -> Quantity:
-        """Return the difference at each point. A single number is set against every point of the other."""
-        _with_every_sample([self, other])
-        same_points = self.index.equals(other.index)
-        if min(len(self.index), len(other.index)) > 1 and not same_points:
-            raise NonsepError("These estimates are at different points. Give both the same at= or u=.")
-        index = max(self.index, other.index, key=len)
-        if len(index) == 1 and not same_points:
-            index = pd.Index([f"{self.index[0]} − {other.index[0]}"])
-        names = self.presentation.name, other.presentation.name
-        name = f"Difference in {names[0]}" if names[0] == names[1] else " − ".join(names)
-        zeros = np.zeros((1, len(index), 1))
-        maps = [partial(np.add, zeros), partial(np.subtract, zeros)]
-        difference = combined([self, other], maps, index, self.values - other.values, name)
-        return replace(
-            difference,
-            presentation=replace(difference.presentation, flagged=self.is_extrapolated | other.is_extrapolated),
-        )
+        """Return the bare differences, row by row, for a check to test. `algebra` makes those that users see."""
+        if len(self.index) != len(other.index) or (len(self.index) > 1 and not self.index.equals(other.index)):
+            raise NonsepError("These estimates have different rows.")
+        return combined([self, other], [np.positive, np.negative], self.index, self.values - other.values, "Difference")
 
 
 def combined(

@@ -179,7 +179,7 @@ def test_a_difference_has_the_joint_standard_error(sim, fit):
     ]
     gap = ns.difference(short.ate([8]), long.ate([8], of="x"))
     assert gap.bse.item() == pytest.approx(np.linalg.norm(influences[0] - influences[1]))
-    with pytest.raises(ns.NonsepError, match="different points"):
+    with pytest.raises(ns.NonsepError, match="only some labels"):
         ns.difference(fit.ate([8, 9]), fit.ate([9, 10]))
     with pytest.raises(ns.NonsepError, match="not made the same way"):
         ns.difference(fit.ate([8]), short.ate([8]))

@@ -14,6 +14,7 @@ import pandas as pd
 
 from nonsep.data.columns import distinct_if_few
 from nonsep.errors import Caution, Note, check_between
+from nonsep.inference.algebra import SUBTRACT, with_estimates
 from nonsep.inference.quantity import Presentation, Quantity
 from nonsep.models.base.grouping import PeopleByGroup
 from nonsep.models.base.points import check_differentiable, difference_step
@@ -54,7 +55,7 @@ def sorting(
     query = read_change_query(fit, at, step, of, derivative)
     title = f"Sorting effect on raising {query.description}"
     if family_for_scale(fit, scale):
-        gap = sate(fit, at, step, of, derivative) - ate(fit, at, step, of, derivative)
+        gap = with_estimates(SUBTRACT, sate(fit, at, step, of, derivative), ate(fit, at, step, of, derivative))
         return replace(gap, presentation=replace(gap.presentation, name="Sorting effect", title=title))
     if not fit.sorting_terms:
         note = Note(
