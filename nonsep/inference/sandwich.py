@@ -105,9 +105,10 @@ class Influence:
         earlier stage come from its columns as they were stated.
         """
         self.sampling = sampling
-        self.scores = Scores(data, partial(_stacked_scores, stages), is_wide=any(stage.is_wide for stage in stages))
         self._stated = stated
         self._stages = stages
+        is_wide = any(stage.is_wide for stage in stages)
+        self.scores = Scores(data, partial(_stacked_scores, stages), is_wide, () if is_wide else self._stated_meats())
         self._derived = derived
         self._groups = {group.name: group for stage in stages for group in stage.parameters}
         self._default = [*self._groups, *derived][-1]
@@ -170,7 +171,6 @@ class Influence:
         self._means.update(zip(waiting, zip(added, of_means, strict=True), strict=True))
         if is_first:
             self._jacobians = of_stages
-            self._impose_classical_meats()
 
     def allowance(
         self, design: Design, fit: PenalizedFit, weights: PenaltyUncertaintyWeights = REGRESSION_ALLOWANCE_WEIGHTS
@@ -234,12 +234,10 @@ class Influence:
             end = spans[-1].stop + (stage.centring[1].shape[2] if stage.centring else 0)
         return spans, end
 
-    def _impose_classical_meats(self) -> None:
-        """Replace the estimated meat of each stage that states its own, and clear its covariances with the others."""
-        for stage, span in zip(self._stages, self._spans()[0], strict=True):
-            if stage.classical_meat is not None and self.scores.meat is not None:
-                self.scores.meat[span, :] = self.scores.meat[:, span] = 0
-                self.scores.meat[span, span] = stage.classical_meat
+    def _stated_meats(self) -> list[tuple[slice, Array]]:
+        """Return the span and the meat of each stage that states its own."""
+        pairs = zip(self._stages, self._spans()[0], strict=True)
+        return [(span, stage.classical_meat) for stage, span in pairs if stage.classical_meat is not None]
 
     def __getstate__(self) -> bytes:
         return bytes(cloudpickle.dumps((self.sampling, self.scores.data, self._stated, self._stages, self._derived)))

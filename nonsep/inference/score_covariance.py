@@ -20,6 +20,7 @@ from nonsep.data.statistics import Statistic
 from nonsep.inference.meat import BorderMeat, ClassicalMeat, ClusteredMeat, RobustMeat, ScoreRows
 from nonsep.inference.sampling import Sampling
 from nonsep.inference.scores import ScorePart, Scores
+from nonsep.inference.stated_meats import with_meats_of, with_stated_meats
 from nonsep.matrices.regressors import Regressors
 
 T = TypeVar("T")
@@ -42,11 +43,15 @@ def meat(sampling: Sampling, scores: Sequence[Scores]) -> Array:
             data = data.with_companion(("scores", number), other.data)
             functions.append(partial(_on_companion, ("scores", number), other.pieces))
     joint = Scores(data, partial(_side_by_side, functions))
-    covariance = _with_other_ways(sampling, data.run(_statistic(sampling, joint, scores)), joint)
+    if others and any(part.stated_meats for part in scores):
+        robust = data.run(RobustMeat(_score_rows(sampling, joint)))
+        covariance = with_meats_of(scores, [meat(sampling, [part]) for part in scores], robust)
+    else:
+        covariance = _with_other_ways(sampling, data.run(_statistic(sampling, joint, scores)), joint)
     if others:
         others[-1].joint_meats[before] = covariance
     else:
-        first.meat = covariance
+        first.meat = covariance = with_stated_meats(first, covariance)
     return covariance
 
 
@@ -64,7 +69,9 @@ def meats_from_one_pass(sampling: Sampling, first: Scores, added: Sequence[Score
     added_widths = [part.width for part in added]
     first_width = len(covariance) - sum(added_widths)
     if first.meat is None:
-        first.meat = covariance[:first_width, :first_width]
+        first.meat = with_stated_meats(first, covariance[:first_width, :first_width])
+    if first.stated_meats:  # Its joint meats rest on the robust one, which `meat` finds when they are needed.
+        return result
     start = first_width
     for part, width in zip(added, added_widths, strict=True):
         positions = np.r_[:first_width, start : start + width]
@@ -77,12 +84,22 @@ def covariance_by_row(sampling: Sampling, loadings: Mapping[Scores, Array]) -> A
     """Return the covariance of the sum of ``loading @ scores``, for scores that are too many to have a meat.
 
     Each loading has the shape (estimates, scores). It is applied row by row, which leaves one score for each estimate.
+    Scores with a stated meat have no such form, so their loadings are applied afterwards.
     """
     count = len(next(iter(loadings.values())))
     if not count:
         return np.empty((0, 0))
-    loaded = [Scores(scores.data, partial(_loaded, sampling, scores, loading)) for scores, loading in loadings.items()]
-    blocks = meat(sampling, loaded)
+    stated = [scores for scores in loadings if scores.stated_meats]
+    loaded = [
+        Scores(scores.data, partial(_loaded, sampling, scores, loading))
+        for scores, loading in loadings.items()
+        if not scores.stated_meats
+    ]
+    blocks = meat(sampling, [*stated, *loaded])
+    if stated:
+        loading = np.hstack([loadings[scores] for scores in stated])
+        for _ in ("rows", "columns"):
+            blocks = np.vstack([loading @ blocks[: loading.shape[1]], blocks[loading.shape[1] :]]).T
     return np.asarray(blocks.reshape(-1, count, len(blocks) // count, count).sum(axis=(0, 2)))
 
 

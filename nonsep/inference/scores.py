@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -43,16 +43,26 @@ class Scores:
         The function that gives a block's scores.
     is_wide
         Whether absorbed fixed effects make the scores too many for their covariance to be formed.
+    stated_meats
+        The span of each group of scores whose covariance theory gives, with that covariance. Such a group is
+        uncorrelated with the rest of these scores.
     meat
         The covariance of their weighted sums, once a pass has found it.
     joint_meats
         The covariance of other scores and then these, by the other scores.
     """
 
-    def __init__(self, data: Dataset, pieces: Callable[[Block], list[ScorePart]], is_wide: bool = False) -> None:
+    def __init__(
+        self,
+        data: Dataset,
+        pieces: Callable[[Block], list[ScorePart]],
+        is_wide: bool = False,
+        stated_meats: Sequence[tuple[slice, Array]] = (),
+    ) -> None:
         self.data = data
         self.pieces = pieces
         self.is_wide = is_wide
+        self.stated_meats = stated_meats
         self.meat: Array | None = None
         self.joint_meats: dict[tuple[Scores, ...], Array] = {}
 
