@@ -15,7 +15,7 @@ from nonsep._typing import Array
 from nonsep.errors import Caution, NonsepError, Note, listing, warn_of_cautions
 from nonsep.inference.labels import index_from_levels, match_rows, row_name, tidied
 from nonsep.inference.overlap import check_separate
-from nonsep.inference.quantity import Presentation, Quantity, combined
+from nonsep.inference.quantity import Presentation, Quantity, combined, with_every_sample
 from nonsep.inference.uncertainty import REPAIRED_COVARIANCE_NOTE, REPORTED, samples_of
 from nonsep.report.frames import format_label
 
@@ -88,6 +88,8 @@ def with_estimates(operation: Operation, a: Quantity, b: Quantity, independent: 
     """
     if operation is not SUBTRACT:
         _require_zero_null(a, b)
+    if not independent:  # Different samples are the first thing to hear of, since their default points differ too.
+        with_every_sample([a, b])
     index, rows_a, rows_b = _aligned(operation, a, b)
     cautions = _check_denominator(b) if operation is DIVIDE else ()
     if independent:

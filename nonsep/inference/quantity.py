@@ -309,7 +309,7 @@ def combined(
     quantities share, and the legends and warnings of any. The caller says which of its rows are extrapolated.
     `independent` declares that the quantities come from separate samples.
     """
-    has_several_samples = independent or isinstance(_with_every_sample(quantities).uncertainty, Independent)
+    has_several_samples = independent or isinstance(with_every_sample(quantities).uncertainty, Independent)
     pairs = list(zip(quantities, maps, strict=True))
     uncertainty = _sum_of_uncertainties([q.uncertainty.map(linear) for q, linear in pairs], has_several_samples)
     allowance = reduce(Allowance.plus, (q.allowance.map(linear) for q, linear in pairs))
@@ -374,7 +374,7 @@ def _combined_provenance(quantities: Sequence[Quantity], uncertainty: Uncertaint
     return replace(provenance, warnings=warnings, included_stages=() if has_caveat else stages)
 
 
-def _with_every_sample(quantities: Sequence[Quantity]) -> Quantity:
+def with_every_sample(quantities: Sequence[Quantity]) -> Quantity:
     """Return a quantity that rests on every sample that the others do, or refuse them as of unknown covariance.
 
     Only a quantity that was made from separate samples vouches for their independence.
