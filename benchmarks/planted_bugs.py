@@ -120,8 +120,8 @@ BUGS = {
     ),
     "A stage's stated classical meat is ignored": Bug(
         "inference/sandwich.py",
-        "if stage.classical_meat is not None and",
-        "if False and",
+        "if stage.classical_meat is not None]",
+        "if False]",
         "tests/models/sample_selection/test_sample_selection.py::test_wooldridges_example",
     ),
     "The delta method uses the reported Jacobian for both versions": Bug(
