@@ -560,4 +560,47 @@ BUGS = {
         "grid",
         "tests/data/dask/test_dask.py::test_knots_are_those_in_memory_where_values_are_tied",
     ),
+    # Remedies and repairs.
+    "A remedy that loses identification is offered": Bug(
+        "models/base/checks.py",
+        "if move.widening > limit:",
+        "if move.widening > np.inf:",
+        "tests/models/base/test_repair.py::test_a_remedy_that_leaves_nothing_identified_is_not_offered",
+    ),
+    "A remedy may weaken the instruments": Bug(
+        "models/base/checks.py",
+        "if rejects(after, WEAK_INSTRUMENTS_CHECK) and not",
+        "if False and not",
+        "tests/models/base/test_repair.py::test_a_spline_that_would_leave_the_instrument_weak_gives_way_to_a_smaller_one",
+    ),
+    "A remedy that is a guess need not pass its check": Bug(
+        "models/base/checks.py",
+        "if remedy.must_pass_check and",
+        "if False and",
+        "tests/models/base/test_repair.py::test_links_do_not_advise_each_other",
+    ),
+    "A repair may hide a failed check": Bug(
+        "models/base/repair.py",
+        "            _require_no_relapse(verdict.key, current, remedied, history)\n",
+        "",
+        "tests/models/base/test_repair.py::test_a_remedy_is_refused_if_it_hides_a_failed_check",
+    ),
+    "A repair forgets the options of the fit": Bug(
+        "models/base/repairing.py",
+        "{**results._options, **remedy.options}",
+        "remedy.options",
+        "tests/models/base/test_repair.py::test_the_call_has_every_argument_and_option_and_the_bootstrap",
+    ),
+    "A repair keeps the old leave-out instrument": Bug(
+        "models/base/repairing.py",
+        "._with_leave_outs_remade()",
+        "",
+        "tests/models/base/test_repair.py::test_a_leave_out_instrument_is_made_again_net_of_a_new_spline",
+    ),
+    "A check favours the roughest components": Bug(
+        "stages/score_tests.py",
+        "orthonormal.T @ roughness @",
+        "-orthonormal.T @ roughness @",
+        "tests/models/base/test_checks.py::test_a_check_of_form_allows_for_its_several_tests_by_sidaks_rule",
+    ),
 }

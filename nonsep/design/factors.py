@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -73,6 +73,10 @@ class Numbers(Factor):
     def write(self, block: Block, out: Array) -> None:
         """Write the block's values, less the centre, into `out`."""
         np.subtract(self._uncentred(block), self.centre, out)
+
+    def centred_in(self, block: Block) -> Numbers:
+        """Return the factor less its mean in a block. A product with a variable far from zero can seem collinear."""
+        return replace(self, centre=self.centre + float(block[self].mean()))
 
     def _uncentred(self, block: Block) -> Array:
         """Return a view of the variable's columns on the block, in the shape (width, rows)."""

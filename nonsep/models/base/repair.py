@@ -1,7 +1,8 @@
 """The search behind `Results.repair`, which applies the remedies that work until none is left. See docs/repair.md.
 
 It goes through the failed checks in their order, and then the others. It fits the first untried remedy whose test gives
-enough evidence, keeps it if it works, and starts again from the top. Each remedy is tried once, so it ends.
+enough evidence, keeps it if it works, and starts again from the top. Each remedy is tried once, so it ends. No
+remedy leads back to a model that another leaves, and one that brings back a mended fault is refused.
 """
 
 from __future__ import annotations
@@ -135,9 +136,6 @@ def search(current: CheckedFit[R], history: RepairHistory) -> tuple[CheckedFit[R
 
 def _candidates(verdicts: Sequence[Verdict], history: RepairHistory) -> Iterator[tuple[Verdict, Remedy]]:
     """Yield the remedies that are worth fitting, best first, each after the verdict that calls for it."""
-    # An option that has been set stays, so that no remedy undoes another. A list of covariates can only grow.
-    options = (option for step in history.steps for option in step.remedy.options.items())
-    settled_options = {name for name, value in options if not isinstance(value, list)}
     for verdict in sorted(verdicts, key=lambda verdict: verdict.status != FAILS):
         finding = verdict.finding
         remedies = list(finding.remedies)
@@ -149,7 +147,7 @@ def _candidates(verdicts: Sequence[Verdict], history: RepairHistory) -> Iterator
         elif not finding.pvalue <= finding.repair_level:
             continue
         for remedy in remedies:
-            if remedy.description not in history.tried and settled_options.isdisjoint(remedy.options):
+            if remedy.description not in history.tried:
                 yield verdict, remedy
 
 

@@ -185,12 +185,7 @@ def _products_with_covariates(stage: FirstStage, data: Dataset) -> dict[Expr, Te
         return {}
     specs, terms = stage.spec.terms, stage.design.terms
     rows = data.subsample(SPECIFICATION_TEST_SUBSAMPLE_ROWS).block()
-
-    def centred(numbers: Numbers) -> Numbers:
-        """Subtract a rough mean, or a variable far from zero would make its product seem spanned."""
-        return replace(numbers, centre=numbers.centre + float(rows[numbers].mean()))
-
-    index = centred(Numbers(partial(_instruments_part, stage)))
+    index = Numbers(partial(_instruments_part, stage)).centred_in(rows)
     multiplied = {expr for i in stage.excluded for expr in specs[i].source.regressors}
     products: dict[Expr, Term] = {}
     for position, (spec, term) in enumerate(zip(specs, terms, strict=True)):
@@ -199,7 +194,7 @@ def _products_with_covariates(stage: FirstStage, data: Dataset) -> dict[Expr, Te
             continue
         if variables[0] not in multiplied:
             covariate = Numbers(spec.basis.factor.variable) if spec.smooth else term.factors[0]
-            covariate = centred(covariate) if isinstance(covariate, Numbers) else covariate
+            covariate = covariate.centred_in(rows) if isinstance(covariate, Numbers) else covariate
             products.setdefault(variables[0], Term("", (covariate, index)))
     return products
 

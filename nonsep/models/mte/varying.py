@@ -10,6 +10,7 @@ from nonsep._typing import Array
 from nonsep.data.block import OUTCOME, Block
 from nonsep.data.dataset import Dataset
 from nonsep.design.design import Design
+from nonsep.design.factors import Numbers
 from nonsep.design.term import Term
 from nonsep.inference.equations import SampleMeans
 from nonsep.inference.uncertainty import REPORTED
@@ -20,18 +21,15 @@ from nonsep.models.mte.fit import MTEFit
 from nonsep.models.mte.layout import SCORE
 from nonsep.models.mte.modifiers import eligible_covariates, linear_spec
 from nonsep.stages.choice_equation import CHOICE
-from nonsep.stages.score_tests import AddedTerm, NullModel, net_added_terms
+from nonsep.stages.score_tests import ROBUST_RETEST_LEVEL, AddedTerm, NullModel, net_added_terms
+from nonsep.thresholds import SPECIFICATION_TEST_SUBSAMPLE_ROWS
 from nonsep.tolerances import RANK_TOLERANCE
-
-# A test is repeated with the fit's own covariance if its classical p-value is below this level, divided by the number
-# of covariates.
-FULL_COVARIANCE_LEVEL = 0.25
 
 
 def varying_pvalues(fit: MTEFit) -> dict[str, float]:
     """Return, for each covariate that could be added to `varying`, the p-value of its leaving the curves' slopes alone.
 
-    The p-values are not corrected for their number. One that is small, beside `FULL_COVARIANCE_LEVEL` over that number,
+    The p-values are not corrected for their number. One that is small, beside `ROBUST_RETEST_LEVEL` over that number,
     allows for the estimated propensity score and for the fit's covariance. The others are classical. A covariate whose
     products with the score other terms span is left out, and all are under ``interactions=False``. A method that
     is not least squares is tested on its pilot, and a rejection beside normal curves must hold beside a spline too.
@@ -62,13 +60,18 @@ def _score_test_pvalues(fit: MTEFit) -> dict[str, float]:
     has_arrays = {term.source for term in spec.terms} <= {term.source for term in fit.spec.terms}
     data = fit.data if has_arrays else fit.vocabulary.add_arrays(fit.data, spec)
     lines = layout.shape_in_each_arm(polynomial_curves(1))
-    terms = [Term(term.name, (lines, *term.term.factors)) for term in spec.terms]
+    rows = data.subsample(SPECIFICATION_TEST_SUBSAMPLE_ROWS).block()
+    terms = [
+        Term(term.name, (lines, factor.centred_in(rows) if isinstance(factor, Numbers) else factor))
+        for term in spec.terms
+        for factor in term.term.factors
+    ]
     equation = NullModel.from_regression(pilot.design, pilot.fit, OUTCOME)
     added_terms, residual_variance = net_added_terms(equation, terms, pilot.stage.trimmed(data))
 
     classical = {added: added.joint_pvalue(residual_variance * added.gram) for added in added_terms}
     pvalues = {added: pvalue for added, pvalue in classical.items() if pvalue is not None}
-    if doubtful := [added for added, pvalue in pvalues.items() if pvalue < FULL_COVARIANCE_LEVEL / len(pvalues)]:
+    if doubtful := [added for added, pvalue in pvalues.items() if pvalue < ROBUST_RETEST_LEVEL / len(pvalues)]:
         for added, cov in zip(doubtful, _full_covariances(fit, doubtful, data), strict=True):
             pvalue = added.joint_pvalue(cov)
             pvalues[added] = 1.0 if pvalue is None else max(pvalues[added], pvalue)

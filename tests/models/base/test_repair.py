@@ -268,7 +268,8 @@ def test_the_call_has_every_argument_and_option_and_the_bootstrap():
     formula = "y ~ s(x, knots=knots) + w + fe(wt) + cf(v) + cf(v):x | z"
     made = ns.ControlFunction(formula, survey, subset=survey["g"] > 9, weights="wt", cluster="g")
     mended = made.fit(smoothing="rows", use_t=True).bootstrap(5, seed=3).repair()
-    assert mended.cov_type == "bootstrap" and "s(z)" in remedies(mended)
+    assert mended.cov_type == "bootstrap" and mended.use_t and "s(z)" in remedies(mended)
+    assert "smoothing='rows'" in mended.repairs.call
     assert "In the call, subset stands for what you passed." in mended.repairs.notes
     assert mended.repairs.as_text().endswith(f"\n{mended.repairs.call}")
     assert_call_gives(mended, survey=survey, subset=survey["g"] > 9, knots=knots)
