@@ -288,12 +288,6 @@ class Quantity:
             nulls=dict(zip(self.index[nulls != 0], nulls[nulls != 0], strict=True)),
         )
 
-    def __sub__(self, other: Quantity) -> Quantity:
-        """Return the bare differences, row by row, for a check to test. `algebra` makes those that users see."""
-        if len(self.index) != len(other.index) or (len(self.index) > 1 and not self.index.equals(other.index)):
-            raise NonsepError("These estimates have different rows.")
-        return combined([self, other], [np.positive, np.negative], self.index, self.values - other.values, "Difference")
-
 
 def combined(
     quantities: Sequence[Quantity],

@@ -108,7 +108,9 @@ class Influence:
         self._stated = stated
         self._stages = stages
         is_wide = any(stage.is_wide for stage in stages)
-        self.scores = Scores(data, partial(_stacked_scores, stages), is_wide, () if is_wide else self._stated_meats())
+        stated_meats = () if is_wide else self._stated_meats()
+        has_stand_ins = any(stage.among is not None for stage in stated)
+        self.scores = Scores(data, partial(_stacked_scores, stages), is_wide, stated_meats, has_stand_ins)
         self._derived = derived
         self._groups = {group.name: group for stage in stages for group in stage.parameters}
         self._default = [*self._groups, *derived][-1]

@@ -43,7 +43,7 @@ def meat(sampling: Sampling, scores: Sequence[Scores]) -> Array:
             data = data.with_companion(("scores", number), other.data)
             functions.append(partial(_on_companion, ("scores", number), other.pieces))
     joint = Scores(data, partial(_side_by_side, functions))
-    if others and any(part.stated_meats for part in scores):
+    if others and _lack_classical_covariance(sampling, scores):
         robust = data.run(RobustMeat(_score_rows(sampling, joint)))
         covariance = with_meats_of(scores, [meat(sampling, [part]) for part in scores], robust)
     else:
@@ -53,6 +53,17 @@ def meat(sampling: Sampling, scores: Sequence[Scores]) -> Array:
     else:
         first.meat = covariance = with_stated_meats(first, covariance)
     return covariance
+
+
+def _lack_classical_covariance(sampling: Sampling, scores: Sequence[Scores]) -> bool:
+    """Return whether several sets of scores have classical variances, but only a robust covariance with each other.
+
+    That is so if one has a stated meat, or has stand-in residuals that would be multiplied by another's residuals.
+    """
+    if any(part.stated_meats for part in scores):
+        return True
+    has_stand_ins = sampling.cov_type == "nonrobust" and any(part.has_stand_in_residuals for part in scores)
+    return has_stand_ins and sum(part.has_classical_piece for part in scores) > 1
 
 
 def meats_from_one_pass(sampling: Sampling, first: Scores, added: Sequence[Scores], other: Statistic[Any, T]) -> T:
@@ -91,7 +102,11 @@ def covariance_by_row(sampling: Sampling, loadings: Mapping[Scores, Array]) -> A
         return np.empty((0, 0))
     stated = [scores for scores in loadings if scores.stated_meats]
     loaded = [
-        Scores(scores.data, partial(_loaded, sampling, scores, loading))
+        Scores(
+            scores.data,
+            partial(_loaded, sampling, scores, loading),
+            has_stand_in_residuals=scores.has_stand_in_residuals,
+        )
         for scores, loading in loadings.items()
         if not scores.stated_meats
     ]

@@ -46,6 +46,8 @@ class Scores:
     stated_meats
         The span of each group of scores whose covariance theory gives, with that covariance. Such a group is
         uncorrelated with the rest of these scores.
+    has_stand_in_residuals
+        Whether some equations hold among part of the rows, and give the other rows a stand-in for their residual.
     meat
         The covariance of their weighted sums, once a pass has found it.
     joint_meats
@@ -58,11 +60,13 @@ class Scores:
         pieces: Callable[[Block], list[ScorePart]],
         is_wide: bool = False,
         stated_meats: Sequence[tuple[slice, Array]] = (),
+        has_stand_in_residuals: bool = False,
     ) -> None:
         self.data = data
         self.pieces = pieces
         self.is_wide = is_wide
         self.stated_meats = stated_meats
+        self.has_stand_in_residuals = has_stand_in_residuals
         self.meat: Array | None = None
         self.joint_meats: dict[tuple[Scores, ...], Array] = {}
 
@@ -72,6 +76,11 @@ class Scores:
         if self.meat is not None:
             return len(self.meat)
         return sum(piece.columns.width for piece in self.pieces(self.data.preview.block(slice(1))))
+
+    @cached_property
+    def has_classical_piece(self) -> bool:
+        """Return whether a classical covariance would treat some of the scores as a homoskedastic regression's."""
+        return any(piece.is_classical for piece in self.pieces(self.data.preview.block(slice(1))))
 
     def projected(self, loading: Array, block: Block) -> list[ScorePart]:
         """Return a block's pieces with their parts of ``loading @ scores`` in place of their columns.

@@ -19,6 +19,7 @@ from nonsep._typing import Array
 from nonsep.data.block import OUTCOME, TREATED
 from nonsep.design.factors import Numbers
 from nonsep.errors import IdentificationError, NonsepError, NonsepWarning, listing
+from nonsep.inference.algebra import SUBTRACT, with_estimates
 from nonsep.inference.hypothesis import HypothesisTest, inequality_test
 from nonsep.inference.quantity import Quantity
 from nonsep.inference.uncertainty import UNDERSMOOTHED
@@ -206,7 +207,7 @@ class _MTEChecks:
         remedy = setting(variation="instruments")
         if fit.n <= MTE_HAUSMAN_MAX_ROWS and combined_pvalue(pvalues) >= CHECK_LEVEL:
             with suppress(NonsepError):
-                differences = headline_effects(fit.with_remedy(remedy)) - self.headline
+                differences = with_estimates(SUBTRACT, headline_effects(fit.with_remedy(remedy)), self.headline)
                 pvalues.append(combined_pvalue(differences.frame()["pvalue"].fillna(1).tolist()))
         return Finding(
             "add the covariate index",
@@ -220,7 +221,7 @@ class _MTEChecks:
         """Check that the IV estimate that the fitted MTE implies is the sample's, with the score as the instrument."""
         implied = self._linear_estimates.rows(["IV"])
         actual = self._linear_estimates.rows([SAMPLE_IV])
-        gap = implied - actual
+        gap = with_estimates(SUBTRACT, implied, actual)
         move = RemedyMove(
             "IV", implied.estimate.item(), actual.estimate.item(), implied.std_err.item(), actual.std_err.item
         )

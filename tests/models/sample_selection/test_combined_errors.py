@@ -80,3 +80,14 @@ def test_what_two_fits_share_has_no_error_in_their_difference():
 def test_two_outcomes_estimates_are_as_correlated_as_their_errors():
     stack = ns.concat({name: heckman(f"{name} ~ x", 8000).equation("outcome")["x"] for name in "ab"})
     assert stack.cov_params().loc["a", "b"] / stack.bse.prod() == pytest.approx(0.6, abs=0.04)
+
+
+@pytest.mark.parametrize("controls", ["x", "x + fe(g)"])
+def test_two_series_fits_with_classical_errors_are_as_correlated_as_their_errors(controls):
+    rng = np.random.default_rng(0)
+    x, z, v, a, other = rng.standard_normal((5, 8000))
+    data = {"a": x + a, "b": x + 0.6 * a + 0.8 * other, "d": z + 0.3 * x > v, "x": x, "z": z, "g": np.arange(8000) % 20}
+    fits = {name: ns.SampleSelection(f"{name} ~ {controls} | d ~ z", data).fit(cov_type="nonrobust") for name in "ab"}
+    stack = ns.concat({name: fit.equation("outcome")["x"] for name, fit in fits.items()})
+    assert list(stack.bse) == pytest.approx([fit.bse["outcome.x"] for fit in fits.values()])
+    assert stack.cov_params().loc["a", "b"] / stack.bse.prod() == pytest.approx(0.6, abs=0.04)
