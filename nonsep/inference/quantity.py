@@ -33,6 +33,9 @@ from nonsep.report.notes import ErrorNote, inclusion
 
 Interval = Literal["posterior", "undersmoothed", "conventional"]
 
+# This is said of standard errors that come from several samples.
+_AS_INDEPENDENT = "take the samples as independent"
+
 
 class IntervalKind(Enum):
     """A kind of interval, with what a table says of it where something was smoothed."""
@@ -347,7 +350,9 @@ def _combined_notes(
     is_lost = any(isinstance(note, ErrorNote) and note not in shared for part in each for note in part)
     if isinstance(uncertainty, Independent) or (is_lost and not is_stack):
         notes = [note for note in notes if not isinstance(note, ErrorNote)]
-        notes.append(ErrorNote.saying(f"are {provenance.error_description}", *inclusion(provenance.included_stages)))
+        independence = [_AS_INDEPENDENT] if isinstance(uncertainty, Independent) else []
+        stages = inclusion(provenance.included_stages)
+        notes.append(ErrorNote.saying(f"are {provenance.error_description}", *stages, *independence))
     if any(isinstance(part, Linearized) and part.repair for part in parts_of(uncertainty)):
         notes.append(REPAIRED_COVARIANCE_NOTE)
     return tuple(dict.fromkeys(notes))
@@ -404,6 +409,7 @@ def _of_separate_samples(provenances: Sequence[Provenance]) -> Provenance:
     for name in ("Observations", "Clusters"):
         counts = [part.footer.get(name, 0) for part in provenances]
         footer[name] = sum(counts) if all(counts) else None
-    first, *others = dict.fromkeys(part.errors_within_samples or part.error_description for part in provenances)
+    caveats = [note for part in provenances for note in part.error_notes]
+    first, *others = dict.fromkeys(part.error_description for part in provenances)
     errors = f"{first} in one sample and {others[0]} in the other" if others else first
-    return Provenance(f"{errors}, with the samples taken as independent", footer, errors_within_samples=errors)
+    return Provenance(errors, footer, error_notes=(*caveats, ErrorNote.saying(_AS_INDEPENDENT)))

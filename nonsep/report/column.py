@@ -48,8 +48,6 @@ class Provenance:
         The terms whose effects the fit absorbs.
     levels
         The levels of each categorical variable, by its label.
-    errors_within_samples
-        For estimates from independent samples, the part of `error_description` that describes each sample's errors.
     """
 
     error_description: str = ""
@@ -61,7 +59,6 @@ class Provenance:
     fixed_effects: Sequence[str] = ()
     levels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     included_stages: tuple[str, ...] = ()
-    errors_within_samples: str = ""
 
 
 class PrintedTest(NamedTuple):

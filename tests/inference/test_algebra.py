@@ -199,7 +199,7 @@ def test_separate_samples_add_their_covariances_and_compose():
     assert_allclose((stack["a"] - stack["b"]).bse, gap.bse)
     assert gap.wald_test().statistic == pytest.approx(gap.params @ np.linalg.solve(gap.cov_params(), gap.params))
     table = " ".join(str(ns.summary_col([a, b, gap + b])).split())
-    assert "1,200" in table and "taken as independent" in table
+    assert "1,200" in table and "take the samples as independent" in " ".join(table.split())
     with pytest.raises(ns.DataError, match="different samples"):
         gap - curve().ate(POINTS)
 
