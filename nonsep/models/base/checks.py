@@ -152,14 +152,23 @@ ChecksByKey = Mapping[str, Callable[[], Finding | None]]
 
 
 class Diagnostics(NamedTuple):
-    """The three functions of a fit with which one kind of model is checked.
+    """The three functions of a fit with which one kind of model is checked. By default it has no checks.
 
-    `checks` gives its checks, `headline` the effects by which a remedy is judged, and `refit` its fit under a remedy.
+    Attributes
+    ----------
+    checks
+        This gives the checks by key, in the order that they are reported. Each is a function without arguments. Do the
+        work inside those, where an error cannot stop the fit. Give each key a printed name in check_names.py.
+    headline
+        This gives the effects by which remedies are judged, with the most important first.
+    refit
+        This gives the fit under a remedy, with no checks and with its bases as they have grown. Only a model whose
+        findings have remedies needs it.
     """
 
-    checks: Callable[[Any], ChecksByKey]
-    headline: Callable[[Any], list[Quantity]]
-    refit: Callable[[Any, Remedy], Any]
+    checks: Callable[[Any], ChecksByKey] = lambda fit: {}
+    headline: Callable[[Any], list[Quantity]] = lambda fit: [fit.coefficients]
+    refit: Callable[[Any, Remedy], Any] = lambda fit, remedy: fit.with_remedy(remedy)
 
 
 class Verdict(NamedTuple):

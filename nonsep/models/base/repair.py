@@ -27,6 +27,7 @@ from nonsep.models.base.checks import (
     Verdict,
     catching_errors,
     describe_obstacle,
+    largest_move,
     remedy_moves,
     require_identified,
     require_sound,
@@ -52,6 +53,15 @@ class RepairStep(NamedTuple):
     finding: Finding
     leading: RemedyMove
     largest: RemedyMove
+
+    @classmethod
+    def between(
+        cls, before: CheckedFit[Any], after: CheckedFit[Any], remedy: Remedy, key: str, finding: Finding
+    ) -> RepairStep:
+        """Record the step from one fit to the next, without keeping either."""
+        leading = remedy_moves(before.headline, after.headline)[0]
+        largest = largest_move(before.headline, after.headline)
+        return cls(remedy, key, finding, leading.detached(with_std_err=True), largest.detached(with_std_err=True))
 
 
 @dataclass(frozen=True)
@@ -114,9 +124,8 @@ def search(current: CheckedFit[R], history: RepairHistory) -> tuple[CheckedFit[R
         history = replace(history, tried=history.tried | {remedy.description})
         with catching_errors() as errors:
             remedied = current.refit(remedy)
-            moves = remedy_moves(current.headline, remedied.headline)
-            largest = max(moves, key=lambda move: move.size)
-            if largest.is_harmless and not (remedy.is_kept_if_harmless or verdict.status == FAILS):
+            is_harmless = largest_move(current.headline, remedied.headline).is_harmless
+            if is_harmless and not (remedy.is_kept_if_harmless or verdict.status == FAILS):
                 # If the preferred remedy changes nothing, its stand-ins would only add noise.
                 others = {other.description for other in verdict.finding.remedies}
                 history = replace(history, tried=history.tried | others)
@@ -125,7 +134,7 @@ def search(current: CheckedFit[R], history: RepairHistory) -> tuple[CheckedFit[R
             require_identified(remedy, current.headline, remedied.headline, limit)
             require_sound(verdict.key, remedy, current.checks, remedied.checks)
             _require_no_relapse(verdict.key, current, remedied, history)
-            step = RepairStep(remedy, verdict.key, verdict.finding, moves[0].detached(True), largest.detached(True))
+            step = RepairStep.between(current, remedied, remedy, verdict.key, verdict.finding)
             current, history = remedied, replace(history, steps=(*history.steps, step))
         if errors:
             earlier = history.obstacles.get(verdict.key, ())

@@ -13,7 +13,7 @@ from nonsep.inference.quantity import Quantity
 from nonsep.inference.uncertainty import Resampled
 from nonsep.models.base.call import write_arguments, write_call
 from nonsep.models.base.check_names import BASIS_SIZE_CHECK
-from nonsep.models.base.checks import Finding, remedy_moves, without_draws
+from nonsep.models.base.checks import Finding, without_draws
 from nonsep.models.base.remedies import JACKKNIFE, Remedy, setting
 from nonsep.models.base.repair import CheckedFit, RepairHistory, RepairStep, search
 from nonsep.models.base.repair_report import Repairs, unmended_notes, widening_notes, with_final_warnings
@@ -47,7 +47,7 @@ def repaired(results: R) -> R:
 def _as_checked(results: Any) -> CheckedFit[Any]:
     """Wrap some results for the search. It sets any bootstrap aside, and keeps a jackknife."""
     fit = results._fit
-    find_headline = partial(results._watched_effects, fit if fit.sampling.jackknife else without_draws(fit))
+    find_headline = partial(results._diagnostics.headline, fit if fit.sampling.jackknife else without_draws(fit))
     return CheckedFit(results, results._verdicts or (), find_headline, partial(_refit, results))
 
 
@@ -81,9 +81,7 @@ def _with_checks(start: CheckedFit[Any], history: RepairHistory) -> tuple[Checke
     checked = start.refit(remedy)
     if checked.results._fit.edf == start.results._fit.edf:
         return checked, history
-    moves = remedy_moves(start.headline, checked.headline)
-    largest = max(moves, key=lambda move: move.size)
-    step = RepairStep(remedy, BASIS_SIZE_CHECK, Finding("", "", ""), moves[0].detached(True), largest.detached(True))
+    step = RepairStep.between(start, checked, remedy, BASIS_SIZE_CHECK, Finding("", "", ""))
     return checked, replace(history, steps=(*history.steps, step))
 
 

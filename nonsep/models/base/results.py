@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -21,12 +21,11 @@ from nonsep.inference.resampling import ResamplingPlan
 from nonsep.models.base import contrasts
 from nonsep.models.base.call import write_bootstrap
 from nonsep.models.base.check_table import check_table
-from nonsep.models.base.checks import ChecksByKey, Diagnostics, Verdict, run_checks
+from nonsep.models.base.checks import Diagnostics, Verdict, run_checks
 from nonsep.models.base.design_matrix import equation_columns
 from nonsep.models.base.fit import Fit
 from nonsep.models.base.fixed_effects import nested_dummy_notes, recover_fixed_effects
 from nonsep.models.base.model import Model
-from nonsep.models.base.remedies import Remedy
 from nonsep.models.base.removed import FitWithoutRows, StoredSummary, WithoutRows, refuse_without_rows
 from nonsep.models.base.repair import RepairHistory
 from nonsep.models.base.repair_report import THIS_FIT, Repairs
@@ -43,10 +42,12 @@ F_co = TypeVar("F_co", bound=Fit[Any], covariant=True)
 class Results(Checked, ABC, Generic[F_co]):
     """The attributes and methods of every fitted model.
 
-    A subclass names the type of its fit, as in ``Results[MyFit]``, and must supply `summary`. It overrides `_checks` if
+    A subclass names the type of its fit, as in ``Results[MyFit]``, and must supply `summary`. It sets `_diagnostics` if
     the model has assumptions to test, and adds a method for each effect, which wraps a function of `_fit`. It is
     declared with ``@dataclass(frozen=True, eq=False, repr=False)``, and a model's `fit` creates it with `_from_fit`.
     """
+
+    _diagnostics: ClassVar[Diagnostics] = Diagnostics()
 
     _model: Model
     _fit: F_co
@@ -139,39 +140,12 @@ class Results(Checked, ABC, Generic[F_co]):
         """Return a new fit's results, after running its checks, giving its warnings and making any jackknife."""
         if fit.sampling.leverage_power:  # Errors are otherwise found when first read, and a row may rule these out.
             fit.coefficient_influence()
-        verdicts = run_checks(fit, cls._diagnostics()) if check_flag("checks", checks) else None
+        verdicts = run_checks(fit, cls._diagnostics) if check_flag("checks", checks) else None
         notes = [*fit.notes, *nested_dummy_notes(fit), *(note for verdict in verdicts or () for note in verdict.notes)]
         fit = fit.with_notes(warn_of_cautions(notes))
         if fit.sampling.jackknife:
             fit = fit.resampled(ResamplingPlan("jackknife", fit.sampling.independent_units, 0), n_jobs=1, progress=None)
         return cls(model, fit, _verdicts=verdicts)
-
-    @classmethod
-    def _diagnostics(cls) -> Diagnostics:
-        """Return the three functions below, with which a fit of this model is checked."""
-        return Diagnostics(cls._checks, cls._watched_effects, cls._refit_under)
-
-    @staticmethod
-    def _checks(fit: Any) -> ChecksByKey:
-        """Return the checks of the model's assumptions, by key, in the order that they are reported.
-
-        Each is a function without arguments that returns a `Finding`, or None if it does not apply to `fit`. Do the
-        work inside those functions, where an error cannot stop the fit. Give each key a printed name in check_names.py.
-        """
-        return {}
-
-    @staticmethod
-    def _watched_effects(fit: Any) -> list[Quantity]:
-        """Return the headline effects by which remedies are judged, with the most important first."""
-        return [fit.coefficients]
-
-    @staticmethod
-    def _refit_under(fit: Any, remedy: Remedy) -> Any:
-        """Return a fit under a remedy, with no checks and with its bases as they have grown.
-
-        Only a model whose findings have remedies needs this. By default the fit's own `with_remedy` does it.
-        """
-        return fit.with_remedy(remedy)
 
     def _safest_report(self) -> str:
         """Return the end of the sentence "The safest thing to report is ...", for a fault that cannot be mended."""
@@ -201,7 +175,7 @@ class Results(Checked, ABC, Generic[F_co]):
     @cached_property
     def _check_table(self) -> Table:
         """Return the table of checks, cached because it refits the model for each remedy."""
-        return check_table(run_checks(self._fit, self._diagnostics(), thorough=True))
+        return check_table(run_checks(self._fit, self._diagnostics, thorough=True))
 
     @cached_property
     def model(self) -> Model:

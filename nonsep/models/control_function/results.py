@@ -9,8 +9,7 @@ from typing import Any
 from nonsep.inference.estimates import Estimates, curve_estimates
 from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.inference.quantity import Quantity
-from nonsep.models.base.checks import ChecksByKey
-from nonsep.models.base.remedies import Remedy
+from nonsep.models.base.checks import Diagnostics
 from nonsep.models.base.removed import FitWithoutRows, refuse_without_rows
 from nonsep.models.control_function import diagnostics, effects, summary
 from nonsep.models.control_function.estimator import ControlFunctionFit
@@ -31,6 +30,8 @@ class ControlFunctionResults(GAMResults):
     `fittedvalues` and `predict` include the control functions, so new data need the instruments. `asf` gives
     the structural function without them.
     """
+
+    _diagnostics = Diagnostics(diagnostics.checks, diagnostics.headline, diagnostics.refit_under)
 
     _fit: ControlFunctionFit
     # The smaller fits from `nested` point here to the results that they came from, and give their own name there.
@@ -193,21 +194,6 @@ class ControlFunctionResults(GAMResults):
         HypothesisTest
         """
         return diagnostics.overidentification_test(self._fit)
-
-    @staticmethod
-    def _checks(fit: Any) -> ChecksByKey:
-        """Return the checks of a control-function model's assumptions."""
-        return diagnostics.checks(fit)
-
-    @staticmethod
-    def _watched_effects(fit: Any) -> list[Quantity]:
-        """Return the effects by which remedies are judged."""
-        return diagnostics.headline(fit)
-
-    @staticmethod
-    def _refit_under(fit: Any, remedy: Remedy) -> Any:
-        """Return the fit under a remedy."""
-        return diagnostics.refit_under(fit, remedy)
 
     def _safest_report(self) -> str:
         """Return the words that name the fit's 2SLS estimate, which needs no control function."""

@@ -12,10 +12,8 @@ import pandas as pd
 
 from nonsep.inference.estimates import Estimates, curve_estimates
 from nonsep.inference.hypothesis import HypothesisTest
-from nonsep.inference.quantity import Quantity
-from nonsep.models.base.checks import ChecksByKey
+from nonsep.models.base.checks import Diagnostics
 from nonsep.models.base.predicting import PredictingResults
-from nonsep.models.base.remedies import Remedy
 from nonsep.models.gam import diagnostics, effects
 from nonsep.models.gam.fit import GAMFit
 from nonsep.models.gam.margins import MarginalEffects, column_effects
@@ -34,6 +32,8 @@ Scale = Literal["response", "link"]
 @dataclass(frozen=True, eq=False, repr=False)
 class GAMResults(PredictingResults[GAMFit]):
     """The results of `GAM.fit`. They also have the attributes and methods that all results share."""
+
+    _diagnostics = Diagnostics(diagnostics.checks, diagnostics.headline, diagnostics.refit_under)
 
     @property
     def edf(self) -> float:
@@ -258,21 +258,6 @@ class GAMResults(PredictingResults[GAMFit]):
             curve.plot(ax, alpha=alpha, uniform=uniform)
         names = [term.name for term in drawable] or list(self._fit.index)
         return relabel(figure, labels, names, self._fit.provenance.levels)
-
-    @staticmethod
-    def _checks(fit: Any) -> ChecksByKey:
-        """Return the checks of an additive model's assumptions."""
-        return diagnostics.checks(fit)
-
-    @staticmethod
-    def _watched_effects(fit: Any) -> list[Quantity]:
-        """Return the effects by which remedies are judged."""
-        return diagnostics.headline(fit)
-
-    @staticmethod
-    def _refit_under(fit: Any, remedy: Remedy) -> Any:
-        """Return the fit under a remedy."""
-        return diagnostics.refit_under(fit, remedy)
 
     def _summary_additions(self, alpha: float) -> SummaryAdditions:
         """Return the summary's title, and any facts, sections and notes that a subclass adds to it."""

@@ -8,10 +8,8 @@ from typing import Any
 
 from nonsep.errors import listing
 from nonsep.inference.hypothesis import HypothesisTest, tests_section, unless_unidentified
-from nonsep.inference.quantity import Quantity
-from nonsep.models.base.checks import ChecksByKey
+from nonsep.models.base.checks import Diagnostics
 from nonsep.models.base.predicting import PredictingResults
-from nonsep.models.base.remedies import Remedy
 from nonsep.models.base.summary import (
     assemble_summary,
     coefficient_sections,
@@ -29,6 +27,8 @@ from nonsep.report.table import Table
 @dataclass(frozen=True, eq=False, repr=False)
 class IVResults(PredictingResults[IVFit]):
     """The results of `IV.fit` or `linear_iv`. They also have the attributes and methods that all results share."""
+
+    _diagnostics = Diagnostics(diagnostics.checks, diagnostics.headline, diagnostics.refit_under)
 
     @cached_property
     def first_stage(self) -> FirstStageResults | JointFirstStageResults:
@@ -110,18 +110,3 @@ class IVResults(PredictingResults[IVFit]):
         if fit.method in ("liml", "fuller"):
             right.append(("Kappa", format_number(self.kappa, 5)))
         return assemble_summary(fit, "Instrumental Variables Results", left, right, sections, notes, alpha)
-
-    @staticmethod
-    def _checks(fit: Any) -> ChecksByKey:
-        """Return the checks of a linear IV fit's assumptions, by name."""
-        return diagnostics.checks(fit)
-
-    @staticmethod
-    def _watched_effects(fit: Any) -> list[Quantity]:
-        """Return the effects by which remedies are judged."""
-        return diagnostics.headline(fit)
-
-    @staticmethod
-    def _refit_under(fit: Any, remedy: Remedy) -> Any:
-        """Return the fit under a remedy."""
-        return diagnostics.refit_under(fit, remedy)

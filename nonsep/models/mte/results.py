@@ -12,7 +12,7 @@ import pandas as pd
 from nonsep.inference.estimates import Estimates, curve_estimates
 from nonsep.inference.hypothesis import HypothesisTest
 from nonsep.inference.quantity import Quantity
-from nonsep.models.base.checks import ChecksByKey
+from nonsep.models.base.checks import Diagnostics
 from nonsep.models.base.predicting import PredictingResults
 from nonsep.models.choice.results import ChoiceResults
 from nonsep.models.iv.model import IVMethod, describe_linear_iv, linear_iv
@@ -40,6 +40,8 @@ class MTEResults(PredictingResults[MTEFit]):
 
     Beside the methods here, it has the coefficients, predictions, checks and bootstrap that all results share.
     """
+
+    _diagnostics = Diagnostics(diagnostics.checks, diagnostics.headline)
 
     @cached_property
     def first_stage(self) -> ChoiceResults:
@@ -414,16 +416,6 @@ class MTEResults(PredictingResults[MTEFit]):
     def _headline_effects(self) -> tuple[list[Quantity], list[str]]:
         """Return the effects that lead the summary."""
         return [summary_effects(self._fit)], []
-
-    @staticmethod
-    def _checks(fit: Any) -> ChecksByKey:
-        """Return the checks of an MTE fit's assumptions, which `check` runs."""
-        return diagnostics.checks(fit)
-
-    @staticmethod
-    def _watched_effects(fit: Any) -> list[Quantity]:
-        """Return the effects by which remedies are judged."""
-        return diagnostics.headline(fit)
 
     def _safest_report(self) -> str:
         """Return the words that name the fit's 2SLS estimate and the bounds, neither of which needs a curve."""

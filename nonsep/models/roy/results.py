@@ -11,8 +11,7 @@ import pandas as pd
 
 from nonsep.inference.estimates import Estimates, curve_estimates
 from nonsep.inference.hypothesis import HypothesisTest
-from nonsep.inference.quantity import Quantity
-from nonsep.models.base.checks import ChecksByKey
+from nonsep.models.base.checks import Diagnostics
 from nonsep.models.base.points import read_numbers
 from nonsep.models.base.predicting import PredictingResults
 from nonsep.models.choice.results import ChoiceResults
@@ -36,6 +35,8 @@ class ExtendedRoyResults(PredictingResults[RoyFit]):
 
     `fittedvalues` and `predict` give mean earnings in the sector that each person chose.
     """
+
+    _diagnostics = Diagnostics(diagnostics.checks, diagnostics.headline)
 
     @cached_property
     def first_stage(self) -> ChoiceResults:
@@ -297,13 +298,3 @@ class ExtendedRoyResults(PredictingResults[RoyFit]):
         matplotlib.figure.Figure
         """
         return relabel(plots.overview(self._fit, alpha, uniform), labels)
-
-    @staticmethod
-    def _checks(fit: Any) -> ChecksByKey:
-        """Return the checks of an extended Roy model's fit, by name."""
-        return diagnostics.checks(fit)
-
-    @staticmethod
-    def _watched_effects(fit: Any) -> list[Quantity]:
-        """Return the effects by which remedies are judged."""
-        return diagnostics.headline(fit)

@@ -12,8 +12,7 @@ from nonsep.errors import IdentificationError, check_flag
 from nonsep.inference.components import components
 from nonsep.inference.estimates import Estimates, curve_estimates
 from nonsep.inference.hypothesis import HypothesisTest, tests_section, unless_unidentified
-from nonsep.inference.quantity import Quantity
-from nonsep.models.base.checks import ChecksByKey
+from nonsep.models.base.checks import Diagnostics
 from nonsep.models.base.predicting import PredictingResults
 from nonsep.models.base.summary import assemble_summary, coefficient_sections
 from nonsep.models.choice.fit import CHOICE_NAMES
@@ -35,6 +34,8 @@ class SampleSelectionResults(PredictingResults[SampleSelectionFit]):
 
     `fittedvalues` and `get_prediction` give the mean outcome given selection. `resid` is NaN in unselected rows.
     """
+
+    _diagnostics = Diagnostics(diagnostics.checks, diagnostics.headline)
 
     @cached_property
     def first_stage(self) -> ChoiceResults:
@@ -166,13 +167,3 @@ class SampleSelectionResults(PredictingResults[SampleSelectionFit]):
             sigma, rho = fit.two_step.implied_sigma_and_rho(fit.data)
             notes.append(f"Implied sigma and rho: {sigma:.4f} and {rho:.4f}.")
         return assemble_summary(fit, "Sample Selection Results", left, right, sections, notes, alpha)
-
-    @staticmethod
-    def _checks(fit: Any) -> ChecksByKey:
-        """Return the checks of a sample-selection fit's assumptions, by name."""
-        return diagnostics.checks(fit)
-
-    @staticmethod
-    def _watched_effects(fit: Any) -> list[Quantity]:
-        """Return the effects by which remedies are judged."""
-        return diagnostics.headline(fit)
