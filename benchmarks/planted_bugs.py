@@ -580,19 +580,19 @@ BUGS = {
         "tests/models/base/test_repair.py::test_links_do_not_advise_each_other",
     ),
     "A repair may hide a failed check": Bug(
-        "models/base/repair.py",
+        "models/base/repair_search.py",
         "            _require_no_relapse(verdict.key, current, remedied, history)\n",
         "",
         "tests/models/base/test_repair.py::test_a_remedy_is_refused_if_it_hides_a_failed_check",
     ),
     "A repair forgets the options of the fit": Bug(
-        "models/base/repairing.py",
+        "models/base/repair.py",
         "{**results._options, **remedy.options}",
         "remedy.options",
         "tests/models/base/test_repair.py::test_the_call_has_every_argument_and_option_and_the_bootstrap",
     ),
     "A repair keeps the old leave-out instrument": Bug(
-        "models/base/repairing.py",
+        "models/base/repair.py",
         "._with_leave_outs_remade()",
         "",
         "tests/models/base/test_repair.py::test_a_leave_out_instrument_is_made_again_net_of_a_new_spline",

@@ -1,174 +1,95 @@
-"""The search behind `Results.repair`, which applies the remedies that work until none is left. See docs/repair.md.
-
-It goes through the failed checks in their order, and then the others. It fits the first untried remedy whose test gives
-enough evidence, keeps it if it works, and starts again from the top. Each remedy is tried once, so it ends. No
-remedy leads back to a model that another leaves, and one that brings back a mended fault is refused.
-"""
+"""Running the search for remedies on a model's results, and presenting what it finds as new results."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, Generic, NamedTuple, TypeVar
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar, cast
 
-from nonsep.errors import IdentificationError
+from nonsep.errors import IdentificationError, NonsepWarning, Note, listing, warn_of_cautions
 from nonsep.inference.quantity import Quantity
-from nonsep.models.base.check_names import printed_check_name
-from nonsep.models.base.checks import (
-    FAILS,
-    HARMLESS,
-    MAX_PRECAUTIONARY_WIDENING,
-    MAX_WIDENING,
-    NOT_COMPUTED,
-    ChecksByKey,
-    Finding,
-    RemedyMove,
-    Verdict,
-    catching_errors,
-    describe_obstacle,
-    largest_move,
-    remedy_moves,
-    require_identified,
-    require_sound,
-)
-from nonsep.models.base.remedies import Remedy
+from nonsep.inference.uncertainty import Resampled
+from nonsep.models.base.call import write_arguments, write_call
+from nonsep.models.base.check_names import BASIS_SIZE_CHECK
+from nonsep.models.base.checks import Finding, without_draws
+from nonsep.models.base.remedies import JACKKNIFE, Remedy, setting
+from nonsep.models.base.repair_report import Repairs, unmended_notes, widening_notes, with_final_warnings
+from nonsep.models.base.repair_search import CheckedFit, RepairHistory, RepairStep, search
 
+# This stands for a subclass of `Results`, whose module imports this one.
 R = TypeVar("R")
 
 
-class RepairStep(NamedTuple):
-    """One remedy that was kept.
+def repaired(results: R) -> R:
+    """Return a whole model's results after every remedy that works, with their table of repairs and any warnings."""
+    given: Any = results
+    with warnings.catch_warnings():
+        # Only the last fit's warnings concern the user.
+        warnings.simplefilter("ignore", NonsepWarning)
+        history = given._repair_history
+        if given.cov_type == "bootstrap":  # The user has chosen the standard errors.
+            history = replace(history, tried=history.tried | {JACKKNIFE.description})
+        start, history = _with_checks(_as_checked(given), history)
+        last, history = search(start, history)
+        final = last.results
+        new_steps = history.steps[len(given._repair_history.steps) :]
+        notes = widening_notes(start, last, new_steps)
+        notes += unmended_notes(final.notes, last, history, given._safest_report)
 
-    Attributes
-    ----------
-    key, finding
-        The check that called for it, and what that found.
-    leading, largest
-        The changes in the first headline effect, and in the one that moved by the most standard errors.
-    """
-
-    remedy: Remedy
-    key: str
-    finding: Finding
-    leading: RemedyMove
-    largest: RemedyMove
-
-    @classmethod
-    def between(
-        cls, before: CheckedFit[Any], after: CheckedFit[Any], remedy: Remedy, key: str, finding: Finding
-    ) -> RepairStep:
-        """Record the step from one fit to the next, without keeping either."""
-        leading = remedy_moves(before.headline, after.headline)[0]
-        largest = largest_move(before.headline, after.headline)
-        return cls(remedy, key, finding, leading.detached(with_std_err=True), largest.detached(with_std_err=True))
+    fit = final._fit.with_notes(warn_of_cautions(with_final_warnings(final.notes, last.verdicts)))
+    call, call_notes = _plain_call(final)
+    final = replace(final, _fit=fit, _repair_history=history, _repairs=Repairs(new_steps, [*notes, *call_notes], call))
+    return cast(R, final._with_bootstrap_of(given))
 
 
-@dataclass(frozen=True)
-class RepairHistory:
-    """The record of a search, from which a later one goes on.
-
-    Attributes
-    ----------
-    steps
-        The remedies that were kept, in order.
-    tried
-        The descriptions of all the remedies that were fitted.
-    obstacles
-        For each check, by key, the sentences that say why the remedies that were turned down do not work.
-    """
-
-    steps: tuple[RepairStep, ...] = ()
-    tried: frozenset[str] = frozenset()
-    obstacles: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+def _as_checked(results: Any) -> CheckedFit[Any]:
+    """Wrap some results for the search. It sets any bootstrap aside, and keeps a jackknife."""
+    fit = results._fit
+    find_headline = partial(results._diagnostics.headline, fit if fit.sampling.jackknife else without_draws(fit))
+    return CheckedFit(results, results._verdicts or (), find_headline, partial(_refit, results))
 
 
-@dataclass(frozen=True, eq=False)
-class CheckedFit(Generic[R]):
-    """A fit as the search sees it.
-
-    Attributes
-    ----------
-    results, verdicts
-        The results, and the verdicts of their checks.
-    find_headline
-        A function that gives their headline effects.
-    refit
-        A function that fits their model again under a remedy, with all its checks.
-    """
-
-    results: R
-    verdicts: Sequence[Verdict]
-    find_headline: Callable[[], list[Quantity]]
-    refit: Callable[[Remedy], CheckedFit[R]]
-
-    @cached_property
-    def headline(self) -> list[Quantity]:
-        """Return the headline effects."""
-        return self.find_headline()
-
-    @property
-    def checks(self) -> ChecksByKey:
-        """Return the findings that the verdicts rest on, in the form of checks that have yet to run."""
-        return {verdict.key: verdict.finding_again for verdict in self.verdicts}
-
-    def keys_with_status(self, status: str) -> set[str]:
-        """Return the keys of the checks that have this verdict."""
-        return {verdict.key for verdict in self.verdicts if verdict.status == status}
+def _refit(results: Any, remedy: Remedy) -> CheckedFit[Any]:
+    """Fit a model again under a remedy, by the public call that a user would make."""
+    options = _without_checks_option({**results._options, **remedy.options})
+    remedied = results._model._with_remedy(remedy)._with_leave_outs_remade().fit(**options)
+    checked = _as_checked(remedied)
+    if remedied._fit.sampling.jackknife and any(map(_lacks_some_draws, checked.headline)):
+        raise IdentificationError(
+            "Some effect rests on a single cluster, so the jackknife's errors would be too small."
+        )
+    return checked
 
 
-def search(current: CheckedFit[R], history: RepairHistory) -> tuple[CheckedFit[R], RepairHistory]:
-    """Apply remedies to a fit until none works, and return the last fit with the `history` extended."""
-    while candidate := next(_candidates(current.verdicts, history), None):
-        verdict, remedy = candidate
-        history = replace(history, tried=history.tried | {remedy.description})
-        with catching_errors() as errors:
-            remedied = current.refit(remedy)
-            is_harmless = largest_move(current.headline, remedied.headline).is_harmless
-            if is_harmless and not (remedy.is_kept_if_harmless or verdict.status == FAILS):
-                # If the preferred remedy changes nothing, its stand-ins would only add noise.
-                others = {other.description for other in verdict.finding.remedies}
-                history = replace(history, tried=history.tried | others)
-                continue
-            limit = MAX_WIDENING if verdict.status == FAILS else MAX_PRECAUTIONARY_WIDENING
-            require_identified(remedy, current.headline, remedied.headline, limit)
-            require_sound(verdict.key, remedy, current.checks, remedied.checks)
-            _require_no_relapse(verdict.key, current, remedied, history)
-            step = RepairStep.between(current, remedied, remedy, verdict.key, verdict.finding)
-            current, history = remedied, replace(history, steps=(*history.steps, step))
-        if errors:
-            earlier = history.obstacles.get(verdict.key, ())
-            obstacles = {verdict.key: (*earlier, describe_obstacle(remedy, errors[0]))}
-            history = replace(history, obstacles={**history.obstacles, **obstacles})
-    return current, history
+def _lacks_some_draws(quantity: Quantity) -> bool:
+    """Return whether some estimate of a quantity could not be computed in every draw."""
+    return isinstance(quantity.uncertainty, Resampled) and quantity.uncertainty.most_missing(quantity.values) > 0
 
 
-def _candidates(verdicts: Sequence[Verdict], history: RepairHistory) -> Iterator[tuple[Verdict, Remedy]]:
-    """Yield the remedies that are worth fitting, best first, each after the verdict that calls for it."""
-    for verdict in sorted(verdicts, key=lambda verdict: verdict.status != FAILS):
-        finding = verdict.finding
-        remedies = list(finding.remedies)
-        if verdict.status == FAILS:
-            # The check has already tried those before the one that it offers.
-            remedies = remedies[remedies.index(verdict.remedy) :] if verdict.remedy else []
-        elif verdict.status == HARMLESS:
-            remedies = [remedy for remedy in remedies if remedy.is_kept_if_harmless]
-        elif not finding.pvalue <= finding.repair_level:
-            continue
-        for remedy in remedies:
-            if remedy.description not in history.tried:
-                yield verdict, remedy
+def _without_checks_option(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options of `fit` without `checks`, which is then on, and without any that are None."""
+    return {name: value for name, value in options.items() if name != "checks" and value is not None}
 
 
-def _require_no_relapse(key: str, before: CheckedFit[Any], after: CheckedFit[Any], history: RepairHistory) -> None:
-    """Raise an `IdentificationError` if the remedy for the check `key` hides a failure, or brings back a mended one."""
-    failing = before.keys_with_status(FAILS)
-    # A remedy may do away with an assumption. But a check that has no remedy cannot be passed by ceasing to apply.
-    unmendable = {verdict.key for verdict in before.verdicts if not verdict.finding.remedies}
-    for hidden in sorted(failing & (after.keys_with_status(NOT_COMPUTED) | (unmendable - after.checks.keys()))):
-        raise IdentificationError(f"The check '{printed_check_name(hidden)}' could then no longer be computed.")
-    mended = {step.key for step in history.steps} - failing - {key}
-    for verdict in after.verdicts:
-        # A fault that has a further remedy, such as curvature in another variable, is a new one.
-        if verdict.key in mended and verdict.status == FAILS and not any(_candidates([verdict], history)):
-            raise IdentificationError(f"The check '{printed_check_name(verdict.key)}' then fails again.")
+def _with_checks(start: CheckedFit[Any], history: RepairHistory) -> tuple[CheckedFit[Any], RepairHistory]:
+    """Fit the model again with its checks if it skipped them. That lets bases grow, which then counts as a step."""
+    if start.results._verdicts is not None:
+        return start, history
+    remedy = setting(checks=True)
+    checked = start.refit(remedy)
+    if checked.results._fit.edf == start.results._fit.edf:
+        return checked, history
+    step = RepairStep.between(start, checked, remedy, BASIS_SIZE_CHECK, Finding("", "", ""))
+    return checked, replace(history, steps=(*history.steps, step))
+
+
+def _plain_call(results: Any) -> tuple[str, list[str]]:
+    """Return the call that gives these results, and a note on any names in it that the user must define."""
+    model = results._model
+    options = write_arguments(**results._options)
+    call = write_call(type(model).__name__, model._formula_code, model._arguments, options)
+    names = [argument.code for argument in (model._arguments | options).values() if argument.is_placeholder]
+    verb = "stands" if len(names) == 1 else "stand"
+    return call, [Note(f"In the call, {listing(names)} {verb} for what you passed.", brief="")] if names else []

@@ -22,7 +22,7 @@ from nonsep.models.base.checks import (
     catching_errors,
     widest_move,
 )
-from nonsep.models.base.repair import CheckedFit, RepairHistory, RepairStep
+from nonsep.models.base.repair_search import CheckedFit, RepairHistory, RepairStep
 from nonsep.report.cells import Section, format_number, format_to_precision
 from nonsep.report.table import Table
 

@@ -27,9 +27,9 @@ from nonsep.models.base.fit import Fit
 from nonsep.models.base.fixed_effects import nested_dummy_notes, recover_fixed_effects
 from nonsep.models.base.model import Model
 from nonsep.models.base.removed import FitWithoutRows, StoredSummary, WithoutRows, refuse_without_rows
-from nonsep.models.base.repair import RepairHistory
+from nonsep.models.base.repair import repaired
 from nonsep.models.base.repair_report import THIS_FIT, Repairs
-from nonsep.models.base.repairing import repaired
+from nonsep.models.base.repair_search import RepairHistory
 from nonsep.models.base.term_tests import TermTests, coefficients_by_term, term_tests
 from nonsep.report.column import ModelColumn, with_effects
 from nonsep.report.table import Table
