@@ -16,7 +16,7 @@ def results():
 
 def check_keys(result):
     """Return the keys of all of a model's checks, including those that do not apply to this fit."""
-    return set(result._checks(result._fit))
+    return set(result._diagnostics.checks(result._fit))
 
 
 def test_every_check_has_a_printed_name_of_its_own(results):
