@@ -569,8 +569,8 @@ BUGS = {
     ),
     "A remedy may weaken the instruments": Bug(
         "models/base/checks.py",
-        "if rejects(after, WEAK_INSTRUMENTS_CHECK) and not",
-        "if False and not",
+        "and rejects(after, WEAK_INSTRUMENTS_CHECK):",
+        "and False:",
         "tests/models/base/test_repair.py::test_a_spline_that_would_leave_the_instrument_weak_gives_way_to_a_smaller_one",
     ),
     "A remedy that is a guess need not pass its check": Bug(

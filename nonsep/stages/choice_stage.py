@@ -71,6 +71,10 @@ class ChoiceStage:
         """Return the uncertainty of the reported coefficients, from any `influence` that has the choice equation."""
         return influence.of_rows(len(self.equation.fit.choice.link.params) + self.reported.positions, CHOICE)
 
+    def has_continuous_covariate(self, data: Dataset) -> bool:
+        """Return whether the index has a continuous covariate, without which it cannot take a flexible link."""
+        return bool(_continuous_columns(self.spec, data, self.reported, [term.name for term in self.spec.terms]))
+
     def instrument_test(self, terms: list[int], data: Dataset, sampling: Sampling) -> HypothesisTest | None:
         """Return the Wald test that the instruments, the terms with these numbers, do not move the choice.
 

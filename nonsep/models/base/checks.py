@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -258,9 +258,9 @@ def require_sound(key: str, remedy: Remedy, before: ChecksByKey, after: ChecksBy
         finding = checks[key]() if key in checks else None
         return finding is not None and finding.is_rejected
 
-    if rejects(after, WEAK_INSTRUMENTS_CHECK) and not rejects(before, WEAK_INSTRUMENTS_CHECK):
+    if not rejects(before, WEAK_INSTRUMENTS_CHECK) and rejects(after, WEAK_INSTRUMENTS_CHECK):
         raise IdentificationError("It leaves the instruments weak.")
-    if any(rejects(after, check) and not rejects(before, check) for check in (IMPLIED_2SLS_CHECK, IMPLIED_IV_CHECK)):
+    if any(not rejects(before, check) and rejects(after, check) for check in (IMPLIED_2SLS_CHECK, IMPLIED_IV_CHECK)):
         raise IdentificationError("The fit then contradicts the sample's own IV estimate.")
     if remedy.must_pass_check and rejects(after, key):
         raise IdentificationError("The same test rejects that model too.")
@@ -315,13 +315,15 @@ class _Judge:
     fit: Fit[Any]
     diagnostics: Diagnostics
     thorough: bool
-    # Several checks may share a remedy. One that proves useless to any check is not fitted again.
+    # Several checks may share a remedy. One that proves useless to any check is not fitted again, and nor is the
+    # latest. Earlier fits are let go, to save memory.
     _useless: dict[str, _Trial] = field(default_factory=dict)
+    _latest: dict[str, tuple[list[Quantity], ChecksByKey]] = field(default_factory=dict)
 
     @cached_property
     def checks(self) -> ChecksByKey:
-        """Return the fit's checks."""
-        return self.diagnostics.checks(self.fit)
+        """Return the fit's checks, each of which runs at most once."""
+        return _run_once(self.diagnostics.checks(self.fit))
 
     @cached_property
     def headline(self) -> list[Quantity]:
@@ -368,17 +370,30 @@ class _Judge:
             return _Trial(remedy, None, "")
         move, is_identified = None, False
         with catching_errors() as errors:
-            remedied = self.diagnostics.refit(self.fit, remedy)
-            effects = self.diagnostics.headline(remedied)
+            effects, checks = self._refit(remedy)
             move = largest_move(self.headline, effects).detached(self.thorough)
             if finding.move or finding.is_harmful or not move.is_harmless:
                 require_identified(remedy, self.headline, effects)
                 is_identified = True
-                require_sound(key, remedy, self.checks, self.diagnostics.checks(remedied))
+                require_sound(key, remedy, self.checks, checks)
         trial = _Trial(remedy, move, describe_obstacle(remedy, errors[0]) if errors else "")
         if errors and not is_identified:
             self._useless[remedy.description] = trial
         return trial
+
+    def _refit(self, remedy: Remedy) -> tuple[list[Quantity], ChecksByKey]:
+        """Return the headline effects and the checks of the fit under a remedy, or under its stand-in."""
+        if remedy.description not in self._latest:
+            self._latest.clear()
+            remedied = self.diagnostics.refit(self.fit, remedy.stand_in or remedy)
+            checks = _run_once(self.diagnostics.checks(remedied))
+            self._latest[remedy.description] = self.diagnostics.headline(remedied), checks
+        return self._latest[remedy.description]
+
+
+def _run_once(checks: ChecksByKey) -> ChecksByKey:
+    """Return checks that remember their findings."""
+    return {key: cache(check) for key, check in checks.items()}
 
 
 def describe_obstacle(remedy: Remedy, reason: str) -> str:

@@ -32,6 +32,8 @@ class Remedy:
         Whether `repair` keeps it even if it hardly moves the headline effects, because it improves something else.
     could_replace_instruments
         Whether it brings in variation that could identify the effects by functional form alone.
+    stand_in
+        A far quicker change with nearly the same effects, which a check fits in its place. `repair` fits the remedy.
     """
 
     description: str
@@ -40,6 +42,7 @@ class Remedy:
     must_pass_check: bool = False
     is_kept_if_harmless: bool = False
     could_replace_instruments: bool = False
+    stand_in: Remedy | None = None
 
     def together_with(self, other: Remedy) -> Remedy:
         """Return this change of options, combined with another remedy's change to the formula."""

@@ -36,6 +36,9 @@ from nonsep.models.base.remedies import Remedy
 
 R = TypeVar("R")
 
+# A fault that moves an effect by more standard errors than this distorts the other tests, so it is mended first.
+OVERWHELMING_MOVE = 10.0
+
 
 class RepairStep(NamedTuple):
     """One remedy that was kept.
@@ -145,7 +148,7 @@ def search(current: CheckedFit[R], history: RepairHistory) -> tuple[CheckedFit[R
 
 def _candidates(verdicts: Sequence[Verdict], history: RepairHistory) -> Iterator[tuple[Verdict, Remedy]]:
     """Yield the remedies that are worth fitting, best first, each after the verdict that calls for it."""
-    for verdict in sorted(verdicts, key=lambda verdict: verdict.status != FAILS):
+    for verdict in sorted(verdicts, key=_urgency):
         finding = verdict.finding
         remedies = list(finding.remedies)
         if verdict.status == FAILS:
@@ -158,6 +161,13 @@ def _candidates(verdicts: Sequence[Verdict], history: RepairHistory) -> Iterator
         for remedy in remedies:
             if remedy.description not in history.tried:
                 yield verdict, remedy
+
+
+def _urgency(verdict: Verdict) -> int:
+    """Return 0 for an overwhelming failure, 1 for any other, and 2 for a check that has not failed."""
+    if verdict.status != FAILS:
+        return 2
+    return 0 if verdict.move and verdict.move.size > OVERWHELMING_MOVE else 1
 
 
 def _require_no_relapse(key: str, before: CheckedFit[Any], after: CheckedFit[Any], history: RepairHistory) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -33,8 +33,8 @@ class ChoiceChecks:
         The fit of the whole model.
     move_under
         A function that refits the model with a remedy, and returns the largest move in its headline effects. Give it
-        only if the model has the option `free_link`, which fits a flexible link to the same index. That measures the
-        harm of a wrong link far more quickly than Klein-Spady does.
+        only if the model has the option `free_link`, which fits a flexible link to the same index. That stands in for
+        Klein-Spady, and is far quicker.
     nonlinearity_remedies
         A function that gives the remedies for an index that is nonlinear in some variables, if those are not splines
         in every equation that has the variables.
@@ -87,15 +87,18 @@ class ChoiceChecks:
             return None
         # A probit is worth offering only if it passes this test, or its own check would advise another link again.
         remedies = [setting(choice="probit", must_pass_check=True)] if kind == "linear" else []
-        if not self.fit.sampling.jackknife:
-            remedies.append(setting(choice="klein-spady", **self.options_without_probit))
-        free_link = setting(free_link=True, **self.options_without_probit)
+        free_link = setting(
+            choice="probit" if kind == "linear" else kind, free_link=True, **self.options_without_probit
+        )
+        if not self.fit.sampling.jackknife and self.fit.stage.has_continuous_covariate(self.fit.data):
+            klein_spady = setting(choice="klein-spady", **self.options_without_probit)
+            remedies.append(replace(klein_spady, stand_in=free_link if self.move_under else None))
         return Finding(
             "add a spline of the index",
             "",
             f"A specification test rejects the {kind} link, so the propensity scores may be biased.",
             self._specification_tests[1][-1],
-            move=partial(self.move_under, free_link) if self.move_under and kind != "linear" else None,
+            move=partial(self.move_under, free_link) if self.move_under and not remedies else None,
             move_subject="a flexible link",
             remedies=remedies,
         )
