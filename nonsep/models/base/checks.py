@@ -42,8 +42,6 @@ MAX_HARMLESS_MOVE = 0.5
 MAX_WIDENING = 10.0
 # A remedy for a check that has not failed is a precaution, and is not worth more than this.
 MAX_PRECAUTIONARY_WIDENING = 3.0
-# A remedy that multiplies a standard error by less than this, with the same instruments, has found other variation.
-SUSPECT_NARROWING = 0.5
 
 # These are the four verdicts, as ``check().to_frame()`` gives them.
 OK = "ok"
@@ -226,19 +224,8 @@ def widest_move(before: Sequence[Quantity], after: Sequence[Quantity]) -> Remedy
     return max(remedy_moves(before, after), key=lambda move: move.widening)
 
 
-def require_identified(
-    remedy: Remedy, before: Sequence[Quantity], after: Sequence[Quantity], limit: float = MAX_WIDENING
-) -> None:
-    """Raise an `IdentificationError` if a remedy multiplies some effect's standard error by more than `limit`.
-
-    One that could identify the effects without the instruments must not make the first of them far more precise either.
-    """
-    move = remedy_moves(before, after)[0]
-    if remedy.could_replace_instruments and move.widening < SUSPECT_NARROWING:
-        raise IdentificationError(
-            f"It cuts the standard error of '{move.effect}' from {move.std_err:.3g} to {move.std_err_after():.3g} with "
-            "no new instrument, so that effect would rest on functional form."
-        )
+def require_identified(before: Sequence[Quantity], after: Sequence[Quantity], limit: float = MAX_WIDENING) -> None:
+    """Raise an `IdentificationError` if a remedy multiplies some effect's standard error by more than `limit`."""
     move = widest_move(before, after)
     if move.widening > limit:
         raise IdentificationError(
@@ -318,7 +305,7 @@ class _Judge:
     # Several checks may share a remedy. One that proves useless to any check is not fitted again, and nor is the
     # latest. Earlier fits are let go, to save memory.
     _useless: dict[str, _Trial] = field(default_factory=dict)
-    _latest: dict[str, tuple[list[Quantity], ChecksByKey]] = field(default_factory=dict)
+    _latest: dict[str, tuple[Fit[Any], list[Quantity], ChecksByKey]] = field(default_factory=dict)
 
     @cached_property
     def checks(self) -> ChecksByKey:
@@ -370,24 +357,25 @@ class _Judge:
             return _Trial(remedy, None, "")
         move, is_identified = None, False
         with catching_errors() as errors:
-            effects, checks = self._refit(remedy)
+            remedied, effects, checks = self._refit(remedy)
             move = largest_move(self.headline, effects).detached(self.thorough)
             if finding.move or finding.is_harmful or not move.is_harmless:
-                require_identified(remedy, self.headline, effects)
+                require_identified(self.headline, effects)
                 is_identified = True
                 require_sound(key, remedy, self.checks, checks)
+                remedy.require_condition(self.fit, remedied)
         trial = _Trial(remedy, move, describe_obstacle(remedy, errors[0]) if errors else "")
         if errors and not is_identified:
             self._useless[remedy.description] = trial
         return trial
 
-    def _refit(self, remedy: Remedy) -> tuple[list[Quantity], ChecksByKey]:
-        """Return the headline effects and the checks of the fit under a remedy, or under its stand-in."""
+    def _refit(self, remedy: Remedy) -> tuple[Fit[Any], list[Quantity], ChecksByKey]:
+        """Return the fit under a remedy or its stand-in, with its headline effects and its checks."""
         if remedy.description not in self._latest:
             self._latest.clear()
             remedied = self.diagnostics.refit(self.fit, remedy.stand_in or remedy)
             checks = _run_once(self.diagnostics.checks(remedied))
-            self._latest[remedy.description] = self.diagnostics.headline(remedied), checks
+            self._latest[remedy.description] = remedied, self.diagnostics.headline(remedied), checks
         return self._latest[remedy.description]
 
 

@@ -14,6 +14,10 @@ from nonsep.formula.tokens import Expr
 from nonsep.formula.writing import write_term
 
 
+def _no_condition(before: Any, after: Any) -> None:
+    """Accept any pair of fits."""
+
+
 @dataclass(frozen=True, eq=False)
 class Remedy:
     """A change to the call that made a fit. A check tries it to see whether a fault matters, and `repair` applies it.
@@ -30,8 +34,8 @@ class Remedy:
         Whether the remedy is only a guess, which is of no use unless the refitted model passes the check.
     is_kept_if_harmless
         Whether `repair` keeps it even if it hardly moves the headline effects, because it improves something else.
-    could_replace_instruments
-        Whether it brings in variation that could identify the effects by functional form alone.
+    require_condition
+        A picklable function of the fits without and with it, which raises an error if they show that it does not work.
     stand_in
         A far quicker change with nearly the same effects, which a check fits in its place. `repair` fits the remedy.
     """
@@ -41,7 +45,7 @@ class Remedy:
     options: Mapping[str, Any] = field(default_factory=dict)
     must_pass_check: bool = False
     is_kept_if_harmless: bool = False
-    could_replace_instruments: bool = False
+    require_condition: Callable[[Any, Any], None] = _no_condition
     stand_in: Remedy | None = None
 
     def together_with(self, other: Remedy) -> Remedy:

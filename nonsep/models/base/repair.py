@@ -48,7 +48,7 @@ def _as_checked(results: Any) -> CheckedFit[Any]:
     """Wrap some results for the search. It sets any bootstrap aside, and keeps a jackknife."""
     fit = results._fit
     find_headline = partial(results._diagnostics.headline, fit if fit.sampling.jackknife else without_draws(fit))
-    return CheckedFit(results, results._verdicts or (), find_headline, partial(_refit, results))
+    return CheckedFit(results, fit, results._verdicts or (), find_headline, partial(_refit, results))
 
 
 def _refit(results: Any, remedy: Remedy) -> CheckedFit[Any]:
@@ -79,7 +79,7 @@ def _with_checks(start: CheckedFit[Any], history: RepairHistory) -> tuple[Checke
         return start, history
     remedy = setting(checks=True)
     checked = start.refit(remedy)
-    if checked.results._fit.edf == start.results._fit.edf:
+    if checked.fit.edf == start.fit.edf:
         return checked, history
     step = RepairStep.between(start, checked, remedy, BASIS_SIZE_CHECK, Finding("", "", ""))
     return checked, replace(history, steps=(*history.steps, step))

@@ -32,6 +32,7 @@ from nonsep.models.base.checks import (
     require_identified,
     require_sound,
 )
+from nonsep.models.base.fit import Fit
 from nonsep.models.base.remedies import Remedy
 
 R = TypeVar("R")
@@ -92,8 +93,8 @@ class CheckedFit(Generic[R]):
 
     Attributes
     ----------
-    results, verdicts
-        The results, and the verdicts of their checks.
+    results, fit, verdicts
+        The results, their fit, and the verdicts of their checks.
     find_headline
         A function that gives their headline effects.
     refit
@@ -101,6 +102,7 @@ class CheckedFit(Generic[R]):
     """
 
     results: R
+    fit: Fit[Any]
     verdicts: Sequence[Verdict]
     find_headline: Callable[[], list[Quantity]]
     refit: Callable[[Remedy], CheckedFit[R]]
@@ -134,8 +136,9 @@ def search(current: CheckedFit[R], history: RepairHistory) -> tuple[CheckedFit[R
                 history = replace(history, tried=history.tried | others)
                 continue
             limit = MAX_WIDENING if verdict.status == FAILS else MAX_PRECAUTIONARY_WIDENING
-            require_identified(remedy, current.headline, remedied.headline, limit)
+            require_identified(current.headline, remedied.headline, limit)
             require_sound(verdict.key, remedy, current.checks, remedied.checks)
+            remedy.require_condition(current.fit, remedied.fit)
             _require_no_relapse(verdict.key, current, remedied, history)
             step = RepairStep.between(current, remedied, remedy, verdict.key, verdict.finding)
             current, history = remedied, replace(history, steps=(*history.steps, step))

@@ -15,7 +15,7 @@ from nonsep.data.dataset import Dataset
 from nonsep.design.design import Design
 from nonsep.design.factors import Numbers
 from nonsep.design.term import Term
-from nonsep.errors import listing
+from nonsep.errors import IdentificationError, listing
 from nonsep.formula.tokens import Expr
 from nonsep.models.base.checks import (
     CHEAP_REPAIR_LEVEL,
@@ -27,6 +27,7 @@ from nonsep.models.base.checks import (
 from nonsep.models.base.diagnostics import rejected_variables, splines_for_linear_terms
 from nonsep.models.base.remedies import Remedy, adding_splines, interacting_instruments, setting
 from nonsep.models.first_stage.estimator import FirstStage, FirstStages
+from nonsep.models.gam.fit import GAMFit
 from nonsep.stages.residual_scale import ResidualSize
 from nonsep.stages.score_tests import NullModel, specification_pvalues
 from nonsep.thresholds import SPECIFICATION_TEST_SUBSAMPLE_ROWS
@@ -160,9 +161,18 @@ def _scaling_remedies(curved: Sequence[Expr], is_scaled: bool) -> list[Remedy]:
     with_splines = [adding_splines(curved, k) for k in FIRST_STAGE_REMEDY_KNOTS] if curved else []
     if is_scaled:
         return with_splines
-    # Given the scaled residual, the regressor still varies with any covariate that changes the spread.
-    scaling = replace(setting(first_stage="scaled"), could_replace_instruments=True)
+    scaling = replace(setting(first_stage="scaled"), require_condition=_require_better_fit)
     return [scaling.together_with(remedy) for remedy in with_splines] or [scaling]
+
+
+def _require_better_fit(before: GAMFit, after: GAMFit) -> None:
+    """Raise an `IdentificationError` if the scaled residual explains the outcome worse than the plain one, by AIC.
+
+    Heteroskedasticity does not say which of the two the outcome's error depends on, and the wrong one adds bias.
+    """
+    loss = 2 * (after.edf - before.edf) - 2 * (after.llf - before.llf)
+    if loss > 0:
+        raise IdentificationError(f"It is a worse control, since the outcome equation's AIC rises by {loss:.1f}.")
 
 
 def _instrument_variables(stage: FirstStage) -> list[Expr]:

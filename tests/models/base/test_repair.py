@@ -192,14 +192,15 @@ def test_a_spline_that_would_leave_the_instrument_weak_gives_way_to_a_smaller_on
     assert "weak" in alarms(ns.ControlFunction("y ~ x + cf(v) | s(z)", {"y": x + v, "x": x, "z": z}).fit)[1][0]
 
 
-def test_scaling_is_refused_if_a_covariates_spread_would_stand_in_for_the_instrument():
+def test_scaling_is_refused_if_the_outcome_depends_on_the_plain_residual():
     z, w, v, noise = np.random.default_rng(0).standard_normal((4, 3000))
-    x = 0.2 * z + np.exp(0.5 * w) * v
-    fit = ns.ControlFunction("y ~ x + w + cf(v) | x ~ z", {"y": x + v + noise, "x": x, "z": z, "w": w}).fit()
-    scaled = fit.model.fit(first_stage="scaled")
-    assert scaled.bse["x"] < fit.linear_iv().bse["x"] / 2
+    v = np.exp(0.5 * w) * v
+    data = {"y": 0.5 * z + 2 * v + noise, "x": 0.5 * z + v, "z": z, "w": w}
+    fit = ns.ControlFunction("y ~ x + w + cf(v) | x ~ z", data).fit()
+    assert not near(fit.model.fit(first_stage="scaled").average_effect(), 1)
     assert fit.check().to_frame().loc["Its residual has one spread", "remedy"] == "none"
-    assert "scaled" not in fit.repair().repairs.call
+    mended = fit.repair()
+    assert near(mended.average_effect(), 1) and "It is a worse control" in " ".join(mended.repairs.notes)
 
 
 def test_links_do_not_advise_each_other():
