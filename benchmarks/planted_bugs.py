@@ -603,4 +603,10 @@ BUGS = {
         "-orthonormal.T @ roughness @",
         "tests/models/base/test_checks.py::test_a_check_of_form_allows_for_its_several_tests_by_sidaks_rule",
     ),
+    "A worse control is offered": Bug(
+        "models/first_stage/specification.py",
+        "if loss > 0:",
+        "if loss < 0:",
+        "tests/models/base/test_repair.py::test_scaling_is_refused_if_the_outcome_depends_on_the_plain_residual",
+    ),
 }

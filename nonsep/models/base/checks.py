@@ -362,8 +362,8 @@ class _Judge:
             if finding.move or finding.is_harmful or not move.is_harmless:
                 require_identified(self.headline, effects)
                 is_identified = True
-                require_sound(key, remedy, self.checks, checks)
                 remedy.require_condition(self.fit, remedied)
+                require_sound(key, remedy, self.checks, checks)
         trial = _Trial(remedy, move, describe_obstacle(remedy, errors[0]) if errors else "")
         if errors and not is_identified:
             self._useless[remedy.description] = trial

@@ -137,8 +137,8 @@ def search(current: CheckedFit[R], history: RepairHistory) -> tuple[CheckedFit[R
                 continue
             limit = MAX_WIDENING if verdict.status == FAILS else MAX_PRECAUTIONARY_WIDENING
             require_identified(current.headline, remedied.headline, limit)
-            require_sound(verdict.key, remedy, current.checks, remedied.checks)
             remedy.require_condition(current.fit, remedied.fit)
+            require_sound(verdict.key, remedy, current.checks, remedied.checks)
             _require_no_relapse(verdict.key, current, remedied, history)
             step = RepairStep.between(current, remedied, remedy, verdict.key, verdict.finding)
             current, history = remedied, replace(history, steps=(*history.steps, step))
