@@ -577,7 +577,7 @@ BUGS = {
         "models/base/checks.py",
         "if remedy.must_pass_check and",
         "if False and",
-        "tests/models/base/test_repair.py::test_links_do_not_advise_each_other",
+        "tests/models/base/test_repair.py::test_a_guess_must_pass_its_check_and_another_remedy_need_not",
     ),
     "A repair may hide a failed check": Bug(
         "models/base/repair_search.py",

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 
 import nonsep as ns
 from nonsep.models.base import diagnostics as shared_checks
+from nonsep.models.base.checks import require_sound
+from nonsep.models.base.remedies import setting
 from nonsep.models.control_function import diagnostics
 from tests.helpers import every_model, frame, ignore_cautions, model
 
@@ -212,6 +214,14 @@ def test_links_do_not_advise_each_other():
     for choice in ("probit", "linear"):
         row = ns.MTE("y ~ x | d ~ z", data).fit(choice=choice).check().to_frame().loc["The choice has the right link"]
         assert (row["verdict"], row["remedy"]) == ("FAILS", "choice='klein-spady'")
+
+
+def test_a_guess_must_pass_its_check_and_another_remedy_need_not():
+    still_rejects = {"link": lambda: shared_checks.Finding("test", "", "It is wrong.", pvalue=0.001)}
+    require_sound("link", setting(choice="probit"), still_rejects, still_rejects)
+    require_sound("link", setting(choice="probit", must_pass_check=True), still_rejects, {})
+    with pytest.raises(ns.IdentificationError, match="rejects that model too"):
+        require_sound("link", setting(choice="probit", must_pass_check=True), still_rejects, still_rejects)
 
 
 def test_a_remedy_is_refused_if_it_hides_a_failed_check(monkeypatch):
