@@ -7,13 +7,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from nonsep.errors import Note, listing
 from nonsep.formula.spec import DesignSpec, VariablePart
 from nonsep.formula.terms import ParsedTerm
-from nonsep.inference.quantity import Quantity
 from nonsep.models.base.fit import CoefficientLabel, Fit
 from nonsep.report.cells import Number, Section, Worded, format_count
 from nonsep.report.frames import facts_section, frame_section, term_of
@@ -47,15 +45,17 @@ def coefficient_sections(
     controls = fit.control_labels if controls is None else controls
     is_folded = not all_coefficients and sum(label.term != "Intercept" for label in controls) > MAX_PRINTED_CONTROLS
     hidden = controls if is_folded else frozenset()
+    # With fixed effects each set of errors takes a pass, so every section reads the same one.
+    frame = fit.coefficients.frame(alpha)
     sections = []
     for equation, heading in ({"": ""} if headings is None else headings).items():
         positions = [i for i, label in enumerate(labels) if label.equation == equation and label not in hidden]
         positions.sort(key=lambda i: labels[i] not in leading)
         if positions:
             terms = pd.Index([labels[i].term for i in positions])
-            coefficients = replace(fit.coefficients.take(np.array(positions)), index=terms)
+            rows = frame.iloc[positions].set_axis(terms)
             unfolded = [labels[i].term for i in positions if all_coefficients or labels[i] in leading]
-            sections.append(coefficient_section(fit, coefficients, alpha, heading, unfolded))
+            sections.append(coefficient_section(fit, rows, alpha, heading, unfolded))
     return sections, [_folding_note(labels, hidden)] if hidden else []
 
 
@@ -101,13 +101,12 @@ def _folding_note(labels: Sequence[CoefficientLabel], hidden: frozenset[Coeffici
 
 
 def coefficient_section(
-    fit: Fit[Any], coefficients: Quantity, alpha: float, stub: str = "", unfolded: Sequence[str] = ()
+    fit: Fit[Any], frame: pd.DataFrame, alpha: float, stub: str, unfolded: Sequence[str] = ()
 ) -> Section:
-    """Lay out some coefficients under statsmodels' headings, with intervals of level 1 − `alpha`.
+    """Lay out a `frame` of coefficients under statsmodels' headings, with intervals of level 1 − `alpha`.
 
     `stub` heads the column of labels. A term with very many levels takes one line, unless they are `unfolded`.
     """
-    frame = coefficients.frame(alpha)
     terms = pd.Series([term_of(str(label)) for label in frame.index])
     is_long = (terms.map(terms.value_counts()).to_numpy() > MAX_PRINTED_LEVELS) & ~frame.index.isin(unfolded)
     frame = frame[~is_long]

@@ -34,7 +34,7 @@ def summarize(fit: RoyFit, alpha: float, all_coefficients: bool) -> Table:
         ("Bandwidth", format_number(stages.third.bandwidth)),
     ]
     sections, notes = coefficient_sections(fit, alpha, all_coefficients, _SECTION_TITLES)
-    sections.append(coefficient_section(fit, fit.index_scale(), alpha, "Index scale"))
+    sections.append(coefficient_section(fit, fit.index_scale().frame(alpha), alpha, "Index scale"))
     tests = {f"No excluded variable for {name}": test for name, test in fit.strength.items()}
     sections.append(tests_section({**tests, "Increasing distribution": monotonicity(fit)}, "Null hypothesis"))
     share_negative = fit.sampling.weights @ (fit.nonpecuniary < 0) / fit.n
