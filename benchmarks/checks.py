@@ -24,7 +24,7 @@ def outcome(design: Callable[[np.random.Generator], Case], seed: int) -> dict[st
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         fit = case.fit()
-    assert not any("could not be computed" in note and "mend that first" not in note for note in fit.notes), fit.notes
+    assert not any("could not be computed" in note and "remedy that first" not in note for note in fit.notes), fit.notes
     found = {
         "warned": any(w.category is ns.AssumptionWarning for w in seen),
         "covers": covers(*case.answer(fit)).mean(),

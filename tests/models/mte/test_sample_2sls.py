@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from scipy import special
 
 import nonsep as ns
+from nonsep.inference.algebra import SUBTRACT, with_estimates
 from tests.helpers import frame, ignore_cautions, seeds
 
 pytestmark = ignore_cautions
@@ -83,7 +84,7 @@ def test_the_row_has_a_joint_covariance_with_the_others():
     data = frame()
     table = ns.MTE("y ~ x | d ~ z", data).fit(checks=False, cov_type="HC0").effects()._quantity
     influences = [by_hand(data.y, data.d, data.x, instrument)[1] for instrument in (data.z, data.d)]
-    gap = table.presentation.beside - table.rows(["OLS"])
+    gap = with_estimates(SUBTRACT, table.presentation.beside, table.rows(["OLS"]))
     assert gap.std_err.item() == pytest.approx(np.linalg.norm(np.subtract(*influences)))
 
 
